@@ -1,0 +1,1 @@
+"""Monotone sparse solvers for Bellman equations of controlled Lévy processes."""

@@ -1,0 +1,87 @@
+"""Compiled loops, and the threads that run them.
+
+Kernels release the GIL and run on a plain thread pool. numba's own parallel layers are avoided: OpenMP kills
+forked children, and its work queue aborts when two threads enter it. Work is cut into blocks by its size
+alone, never by the thread count, so results do not depend on that count.
+"""
+
+import functools
+import os
+import threading
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor, wait
+from itertools import pairwise
+from typing import Any, TypeVar, cast
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+_Result = TypeVar("_Result")
+
+_BLOCK = 32_768  # rows; below this, waking a thread costs more than it saves
+_MOST_BLOCKS = 16
+
+
+def kernel(function: _Function) -> _Function:
+    """Compile `function` with numba on first use. Call it through its module to skip this wrapper."""
+    namespace = function.__globals__
+
+    @functools.wraps(function)
+    def first_call(*args: Any) -> Any:
+        # All of the module at once, since its kernels call each other.
+        with _compiling:
+            for name, value in list(namespace.items()):
+                if hasattr(value, "_uncompiled") and value.__module__ == function.__module__:
+                    namespace[name] = _compile(value._uncompiled)
+        return namespace[function.__name__](*args)
+
+    first_call._uncompiled = function  # type: ignore[attr-defined]
+    return cast(_Function, first_call)
+
+
+def _compile(function: Callable[..., Any]) -> Any:
+    import numba
+
+    try:
+        return numba.njit(function, cache=True, nogil=True, error_model="numpy")
+    except RuntimeError:  # nowhere to write the cache
+        return numba.njit(function, nogil=True, error_model="numpy")
+
+
+def thread_count() -> int:
+    """Threads for one solve: the first of the usual variables that is set, else the usable cores."""
+    for name in ("IPDE_NUM_THREADS", "NUMBA_NUM_THREADS", "OMP_NUM_THREADS"):
+        if (value := os.environ.get(name, "")).isdigit() and int(value) > 0:
+            return int(value)
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def over_rows(work: Callable[..., _Result], rows: int, *args: Any) -> list[_Result]:
+    """Call ``work(first, last, *args)`` on blocks that cover ``range(rows)``; results come in order."""
+    if rows < 2 * _BLOCK:
+        return [work(0, rows, *args)]
+    count = min(_MOST_BLOCKS, 1 << ((rows // _BLOCK).bit_length() - 1))
+    blocks = list(pairwise(rows * i // count for i in range(count + 1)))
+    threads = min(thread_count(), count)
+
+    def share(thread: int) -> list[_Result]:
+        mine = blocks[count * thread // threads : count * (thread + 1) // threads]
+        return [work(first, last, *args) for first, last in mine]
+
+    others = [_pool.submit(share, thread) for thread in range(1, threads)]
+    try:
+        results = share(0)
+    finally:
+        wait(others)
+    return results + [result for other in others for result in other.result()]
+
+
+def _start() -> None:
+    global _pool, _compiling
+    _pool = ThreadPoolExecutor(_MOST_BLOCKS, thread_name_prefix="ipde_sparse")
+    _compiling = threading.Lock()
+
+
+_pool: ThreadPoolExecutor
+_compiling: threading.Lock
+_start()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_start)  # a forked child inherits the pool but not its threads
