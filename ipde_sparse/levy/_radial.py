@@ -1,0 +1,106 @@
+"""Positive rules on r > 0 for a resolved density, from the origin to infinity.
+
+The innermost bin keeps the moments that exist, and the outermost its mass and, if finite, its mean. Every
+rule breaks at r = 1, where compensation stops.
+"""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._types import Floats
+from ._profile import Profile, vanishing_order
+from ._rule import CHUNK, condense
+
+_INNER_RATIO = 1.5
+
+
+def cell_rule(
+    profile: Profile, singularity: float, spacing: float, reach: float
+) -> Iterator[tuple[Floats, Floats]]:
+    """Atoms whose panels break at every multiple of `spacing` up to `reach`."""
+    if not profile.end:
+        return
+    inner = _inner_edge(profile, spacing)
+    yield _core(profile, singularity, inner)
+    cells = max(math.ceil(reach / spacing), 1)
+    needed, batch = min(cells, math.ceil(profile.end / spacing)), CHUNK // 6
+    for start in range(0, needed, batch):
+        # The profile's own panels already break at r = 1.
+        yield profile.atoms(np.maximum(spacing * np.arange(start, min(start + batch, needed) + 1), inner))
+    if needed == cells:
+        yield _binned(profile, _outer_edges(max(cells * spacing, inner), 0.08, 1e6), 4)
+
+
+def bin_rule(
+    profile: Profile, singularity: float, spacing: float, reach: float, coarsest: float = 0.0
+) -> tuple[Floats, Floats]:
+    """Few atoms: two for each bin, whose width up to `reach` is `spacing`, or `coarsest`·r if that is more."""
+    if not profile.end:
+        return np.zeros(0), np.zeros(0)
+    inner = _inner_edge(profile, spacing)
+    reach = max(reach, 2 * inner)
+    stop = max(min(reach, profile.end), 2 * inner)
+    knee = min(max(spacing / (_INNER_RATIO - 1), 2 * inner), stop)
+    bend = min(max(spacing / coarsest, knee), stop) if coarsest else stop
+    parts = [
+        _geometric(inner, knee, _INNER_RATIO),
+        np.linspace(knee, bend, math.ceil((bend - knee) / spacing) + 1),
+    ]
+    if bend < stop:
+        parts.append(_geometric(bend, stop, 1 + coarsest))
+    # The error of a bin goes like its width to the fourth, so this grading keeps the tail second order.
+    parts.append(_outer_edges(stop, min(0.14, 1.5 * math.sqrt(spacing / stop)), 1e4))
+    core = _core(profile, singularity, inner)
+    rest = _binned(profile, np.unique(np.concatenate(parts)), 2)
+    radii, weights = np.concatenate([core[0], rest[0]]), np.concatenate([core[1], rest[1]])
+    return radii[weights > 0], weights[weights > 0]
+
+
+def _inner_edge(profile: Profile, spacing: float) -> float:
+    edge = min(spacing / 64, 0.25)
+    return edge if profile.singularity == -math.inf else max(edge, float(profile.edges[0]))
+
+
+def _geometric(start: float, stop: float, ratio: float) -> Floats:
+    count = max(math.ceil(math.log(stop / start) / math.log(ratio)), 1)
+    return np.append(start * (stop / start) ** (np.arange(count) / count), stop)
+
+
+def _outer_edges(start: float, step: float, span: float) -> Floats:
+    """Edges a factor exp(`step`) apart at first, and ever further past r = 1, up to `span` times as far."""
+    pivot = max(start, 1.0)
+    steps = np.arange(1, math.ceil(2 * math.asinh(math.log(span) / 2) / step) + 1)
+    near = _geometric(start, pivot, math.exp(step)) if start < pivot else [start]
+    return np.concatenate([near, pivot * np.exp(2 * np.sinh(steps * step / 2))])
+
+
+def _core(profile: Profile, singularity: float, edge: float) -> tuple[Floats, Floats]:
+    """The Gauss rule on (0, `edge`) for r^p f, the lowest power that is finite."""
+    power = vanishing_order(max(singularity, profile.singularity))
+    radii, weights = profile.atoms(np.array([0, edge]))
+    weights = weights * radii**power
+    if moment := profile.core_moment(power):
+        radii, weights = np.append(profile.core_moment(power + 1) / moment, radii), np.append(moment, weights)
+    kept = weights > 0
+    # With p = 2 one atom already integrates cubics, and a second would lie four times closer to 0.
+    radii, weights = condense(radii[kept], weights[kept], np.zeros(kept.sum(), int), 1 if power == 2 else 2)
+    return radii, weights / radii**power
+
+
+def _binned(profile: Profile, edges: Floats, count: int) -> tuple[Floats, Floats]:
+    """A Gauss rule for the measure itself in each bin, and one atom for all beyond the last."""
+    if edges[0] < 1:
+        edges = np.union1d(edges, [1.0])
+    radii, weights = profile.atoms(np.append(edges, np.inf))
+    inside = radii < edges[-1]
+    nodes, masses = condense(radii[inside], weights[inside], np.searchsorted(edges, radii[inside]), count)
+    mass = weights[~inside].sum() + profile.tail_mass
+    if not mass:
+        return nodes, masses
+    place = 2 * edges[-1]
+    if profile.has_mean:
+        beyond = profile.tail_mass * profile.edges[-1] / (1 - 1 / profile.decay)
+        place = (weights[~inside] @ radii[~inside] + beyond) / mass
+    return np.append(nodes, place), np.append(masses, mass)

@@ -1,0 +1,83 @@
+"""Positive quadrature rules, ∫ φ dν ≈ Σ weights · φ(points), and the Gauss rules that they are made of."""
+
+import functools
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from .._types import Floats, Ints
+
+CHUNK = 500_000  # atoms in one Rule
+MOST_ATOMS = 4_000_000  # in all the Rules of a measure in several dimensions
+
+
+class Rule(NamedTuple):
+    """Some of a measure's atoms."""
+
+    points: Floats  # (q, M)
+    weights: Floats  # (q,), not negative
+    small: Floats  # (q,), the share of each atom that counts as |z| ≤ 1
+
+
+def chunks(points: Floats, weights: Floats, small: Floats) -> Iterator[Rule]:
+    """The atoms that have weight, `CHUNK` at a time."""
+    if not weights.all():
+        kept = weights > 0
+        points, weights, small = points[kept], weights[kept], small[kept]
+    for start in range(0, len(weights), CHUNK):
+        part = slice(start, start + CHUNK)
+        yield Rule(points[part], weights[part], small[part])
+
+
+def gathered(rules: Iterable[Rule]) -> Iterator[Rule]:
+    """The same atoms with short rules joined, since each rule costs its user a fixed overhead."""
+    held: list[Rule] = []
+    count = 0
+    for rule in rules:
+        if held and count + len(rule.weights) > CHUNK:
+            yield Rule(*map(np.concatenate, zip(*held, strict=True)))
+            held, count = [], 0
+        held.append(rule)
+        count += len(rule.weights)
+    if held:
+        yield Rule(*map(np.concatenate, zip(*held, strict=True)))
+
+
+_legendre = functools.cache(np.polynomial.legendre.leggauss)
+
+
+def legendre(left: Floats, right: Floats, count: int) -> tuple[Floats, Floats]:
+    """Gauss–Legendre nodes and weights, one row for each interval."""
+    nodes, weights = _legendre(count)
+    half = (right - left)[:, None] / 2
+    return left[:, None] + half * (1 + nodes), half * weights
+
+
+def condense(points: Floats, weights: Floats, bins: Ints, count: int) -> tuple[Floats, Floats]:
+    """Replace the atoms of each bin by `count` with the same moments of degree below 2·`count`.
+
+    `points` and `bins` must increase, and `weights` be positive. This is Stieltjes's recurrence for the
+    orthogonal polynomials of each bin, then Golub and Welsch's eigenproblem.
+    """
+    if not len(points):
+        return points, weights
+    first = np.concatenate([[True], bins[1:] != bins[:-1]])
+    starts, owner = np.flatnonzero(first), np.cumsum(first) - 1
+    low, high = points[starts], np.maximum.reduceat(points, starts)
+    width = np.where(high > low, high - low, 1.0)
+    mass = np.add.reduceat(weights, starts)
+    x = (points - low[owner]) / width[owner]
+    jacobi = np.zeros((len(starts), count, count))
+    previous, current = np.zeros_like(x), np.sqrt(weights / mass[owner])
+    for degree in range(count):
+        jacobi[:, degree, degree] = diagonal = np.add.reduceat(x * current**2, starts)
+        if degree + 1 < count:
+            following = (x - diagonal[owner]) * current - previous
+            norm = np.sqrt(np.add.reduceat(following**2, starts))
+            norm[norm < 1e-14] = 0  # the bin has no more distinct atoms, and the rest get no weight
+            jacobi[:, degree + 1, degree] = norm
+            previous, current = current * norm[owner], following / np.where(norm > 0, norm, np.inf)[owner]
+    nodes, vectors = np.linalg.eigh(jacobi)
+    nodes = np.clip(low[:, None] + width[:, None] * nodes, low[:, None], high[:, None])
+    return nodes.ravel(), (mass[:, None] * vectors[:, 0] ** 2).ravel()
