@@ -1,0 +1,1 @@
+"""Bellman equations as pure algebra: policy iteration, M-matrix checks, operators, linear solvers."""

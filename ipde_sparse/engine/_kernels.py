@@ -1,0 +1,250 @@
+"""Compiled loops of policy improvement and row selection.
+
+Each takes a range of rows first, for `over_rows`. An absent vector is passed empty. Indices are cast to
+unsigned so that numba omits its test for negative ones.
+"""
+
+import numpy as np
+
+from .._compiled import kernel
+from .._types import Floats, Ints
+
+EPS = float(np.finfo(float).eps)
+FLOOR = 2 * EPS  # no residual can be pushed below about eps·diagonal·max|u|
+LOWER, UPPER = -1, -2  # actions that stop at an obstacle
+NONE: Floats = np.empty(0)
+
+
+@kernel
+def largest(first: int, last: int, values: Floats) -> float:
+    """max|values|, infinite if any is NaN."""
+    top, poison = 0.0, 0.0
+    for value in values[first:last]:
+        top = max(top, abs(value))
+        poison += 0.0 * value
+    return top if poison == 0 else np.inf
+
+
+@kernel
+def shrink(value: float, noise: float) -> float:
+    """Move `value` towards zero by `noise`, so that round-off counts as a tie."""
+    return max(value - noise, 0.0) + min(value + noise, 0.0)
+
+
+@kernel
+def summarise(
+    first: int, last: int, indptr: Ints, indices: Ints, data: Floats, rows: Ints, sums: Floats, off: Floats
+) -> tuple[int, int, int]:
+    """Fill compensated row sums and off-diagonal sums; return the bandwidth, and a row and place of a fault.
+
+    A fault is an entry that is not finite, or off-diagonals of both signs; (-1, -1) means none.
+    """
+    width, negative, positive = 0, False, False
+    for i in range(first, last):
+        total, lost, others = 0.0, 0.0, 0.0
+        for p in range(np.uintp(indptr[i]), np.uintp(indptr[i + 1])):
+            entry = data[p]
+            new = total + entry
+            lost += (total - new) + entry if abs(total) >= abs(entry) else (entry - new) + total
+            total = new
+            if indices[p] != rows[i] and entry != 0:
+                others += entry
+                width = max(width, abs(indices[p] - rows[i]))
+                negative |= entry < 0
+                positive |= entry > 0
+            if not np.isfinite(entry) or (negative and positive):
+                return width, i, int(p)
+        sums[i], off[i] = total + lost, others
+    return width, -1, -1
+
+
+@kernel
+def differences(
+    i: int, indptr: Ints, indices: Ints, data: Floats, values: Floats, own: float
+) -> tuple[float, float]:
+    """Σ_j w_ij (u_i - u_j) for one row, and the sum of its terms' sizes."""
+    total, sizes = 0.0, 0.0
+    for p in range(np.uintp(indptr[i]), np.uintp(indptr[i + 1])):
+        term = data[p] * (own - values[np.uintp(indices[p])])
+        total += term
+        sizes += abs(term)
+    return total, sizes
+
+
+@kernel
+def link_products(
+    first: int,
+    last: int,
+    indptr: Ints,
+    indices: Ints,
+    data: Floats,
+    values: Floats,
+    here: Floats,
+    out: Floats,
+) -> None:
+    for i in range(first, last):
+        out[i] = differences(i, indptr, indices, data, values, here[i])[0]
+
+
+@kernel
+def offer(
+    first: int,
+    last: int,
+    control: int,
+    indptr: Ints,
+    indices: Ints,
+    data: Floats,
+    loss: Floats,
+    outflow: Floats,
+    reference: Floats,
+    jumps: Floats,
+    rhs: Floats,
+    values: Floats,
+    here: Floats,
+    numbers: tuple[float, float, float, float, float, float, float],
+    before: Ints,
+    policy: Ints,
+    score: Floats,
+    residual: Floats,
+) -> float:
+    """Let one control take each row in which its weighted residual is the best so far.
+
+    Returns the largest round-off in a weighted residual. Ties go to the control that held the row `before`.
+    """
+    identity, scale, link_scale, sign, size, fft_error, fft_mass = numbers
+    worst = 0.0
+    for row in range(first, last):
+        i = np.uintp(row)
+        if control == 0:
+            score[i], policy[i] = -np.inf, 0
+        if np.isinf(rhs[i]):
+            continue
+        total, sizes = differences(row, indptr, indices, data, values, here[i])
+        own = (identity + scale * loss[i]) * here[i]
+        diagonal = identity + scale * outflow[i]
+        gap = link_scale * total + (own - rhs[i])
+        terms = indptr[row + 1] - indptr[row] + 3
+        noise = FLOOR * size * diagonal + terms * EPS / 2 * (abs(link_scale) * sizes + abs(own) + abs(rhs[i]))
+        if jumps.size:
+            gap += scale * jumps[i]
+            noise += fft_error * size * min(diagonal, scale * fft_mass)
+        weight = 1 / (identity + scale * reference[i])
+        merit = shrink(sign * gap, noise) * weight
+        worst = max(worst, noise * weight)
+        if merit > score[i] or (merit == score[i] and before[i] == control):
+            score[i], policy[i], residual[i] = merit, control, gap / diagonal
+    return worst
+
+
+@kernel
+def decide(
+    first: int,
+    last: int,
+    policy: Ints,
+    score: Floats,
+    residual: Floats,
+    here: Floats,
+    lower: Floats,
+    upper: Floats,
+    sign: float,
+    size: float,
+    revise: bool,
+    before: Ints,
+    action: Ints,
+    chosen: Floats,
+) -> tuple[float, float, int]:
+    """Set the best control against the obstacles, and fill each row's action and scaled residual.
+
+    The obstacle against the sense keeps the rows it held `before` unless `revise` is set. Returns the
+    error of the whole equation, the error with those rows held, and the number of rows that changed.
+    """
+    own, own_action, other, other_action = (
+        (upper, UPPER, lower, LOWER) if sign > 0 else (lower, LOWER, upper, UPPER)
+    )
+    noise = FLOOR * size
+    error, held_error, changed = 0.0, 0.0, 0
+    for row in range(first, last):
+        i = np.uintp(row)
+        merit, choice, gap = score[i], policy[i], residual[i]
+        # An obstacle competes with the move that one Jacobi step would make, which is in its own units.
+        move = sign * gap if merit != 0 else 0.0
+        if own.size:
+            excess = shrink(sign * (here[i] - own[i]), noise)
+            merit = max(merit, excess)
+            if excess > move:
+                move, choice, gap = excess, own_action, here[i] - own[i]
+        held = merit
+        if other.size:
+            room = shrink(sign * (here[i] - other[i]), noise)
+            merit = min(merit, room)
+            if room < move if revise else before[i] == other_action:
+                held, choice, gap = room, other_action, here[i] - other[i]
+        error, held_error = max(error, abs(merit)), max(held_error, abs(held))
+        changed += choice != before[i]
+        action[i], chosen[i] = choice, gap
+    return error, held_error, changed
+
+
+@kernel
+def select(
+    first: int,
+    last: int,
+    control: int,
+    indptr: Ints,
+    indices: Ints,
+    data: Floats,
+    loss: Floats,
+    outflow: Floats,
+    numbers: tuple[float, float, float],
+    rows: Ints,
+    action: Ints,
+    before: Ints,
+    pointers: Ints,
+    columns: Ints,
+    entries: Floats,
+    diagonals: Floats,
+    sums: Floats,
+) -> None:
+    """Copy the rows that `control` has newly taken, each divided by its diagonal, which is stored first.
+
+    Control 0 also writes the stopped rows. Unused places are filled with zeros on the diagonal's column.
+    """
+    identity, scale, link_scale = numbers
+    for row in range(first, last):
+        i = np.uintp(row)
+        if max(action[i], 0) != control or (before.size and action[i] == before[i]):
+            continue
+        place = np.uintp(pointers[i])
+        columns[place], entries[place], diagonals[i], sums[i] = rows[i], 1.0, 1.0, 1.0
+        place += np.uintp(1)
+        if action[i] >= 0:
+            diagonal = identity + scale * outflow[i]
+            inverse = 1 / diagonal if diagonal > 0 else 0.0
+            diagonals[i], sums[i] = diagonal, (identity + scale * loss[i]) * inverse
+            for p in range(np.uintp(indptr[i]), np.uintp(indptr[row + 1])):
+                if indices[p] != rows[i]:
+                    columns[place], entries[place] = indices[p], -link_scale * inverse * data[p]
+                    place += np.uintp(1)
+        for p in range(place, np.uintp(pointers[row + 1])):
+            columns[p], entries[p] = rows[i], 0.0
+
+
+@kernel
+def capacities(indptr: Ints, indices: Ints, rows: Ints, most: Ints) -> None:
+    """Raise `most` to each row's count of off-diagonal entries."""
+    for i in range(rows.size):
+        count = 0
+        for p in range(indptr[i], indptr[i + 1]):
+            count += indices[p] != rows[i]
+        most[i] = max(most[i], count)
+
+
+@kernel
+def multiply(
+    first: int, last: int, indptr: Ints, indices: Ints, data: Floats, vector: Floats, out: Floats
+) -> None:
+    for i in range(first, last):
+        total = 0.0
+        for p in range(np.uintp(indptr[np.uintp(i)]), np.uintp(indptr[np.uintp(i + 1)])):
+            total += data[p] * vector[np.uintp(indices[p])]
+        out[np.uintp(i)] = total

@@ -1,0 +1,70 @@
+"""Flexible GMRES with right preconditioning, on threaded kernels.
+
+SciPy's and PyAMG's versions orthogonalise in Python, stop on a preconditioned residual, and cannot say how far
+they got; the callers here need the true reduction to decide when a preconditioner has worn out.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from ..._compiled import over_rows
+from ..._types import Floats
+from .._policy_matrix import PolicyMatrix
+from . import _kernels
+
+RESTART = 20
+_CYCLE_REDUCTION = 1e-6  # classical Gram-Schmidt loses orthogonality beyond this, so a cycle ends there
+
+
+class Gmres:
+    """Keeps its basis between solves; pages of it that are never reached take no memory."""
+
+    def __init__(self, size: int) -> None:
+        self.size = size
+        self._basis, self._directions = np.empty((RESTART, size)), np.empty((RESTART, size))
+
+    def length(self, vector: Floats) -> float:
+        return math.sqrt(sum(over_rows(_kernels.combine, self.size, self._basis, np.empty(0), vector)))
+
+    def cycle(
+        self,
+        matrix: PolicyMatrix,
+        inverse: Callable[[Floats], Floats],
+        residual: Floats,
+        goal: float,
+        most: int,
+        solution: Floats,
+    ) -> tuple[int, float]:
+        """Improve `solution`, whose residual is given, towards a residual of length `goal`.
+
+        Returns the iterations taken, at most `most`, and the length reached.
+        """
+        size, basis, directions = self.size, self._basis, self._directions
+        triangle, rotations, target = (
+            np.empty((RESTART, RESTART)),
+            np.empty((RESTART, 2)),
+            np.zeros(RESTART + 1),
+        )
+        target[0] = left = length = self.length(residual)
+        goal = max(goal, _CYCLE_REDUCTION * left)
+        vector, count = residual, 0
+        while count < min(most, RESTART) and left > goal and length > 0:
+            over_rows(_kernels.scale, size, vector, 1 / length, basis[count])
+            directions[count] = inverse(basis[count])
+            vector = matrix @ directions[count]
+            count += 1
+            parts = over_rows(_kernels.project, size, basis, count, vector)
+            column = sum(parts[1:], parts[0])
+            length = math.sqrt(sum(over_rows(_kernels.combine, size, basis, -column, vector)))
+            left = _kernels.rotate(triangle, rotations, target, column, length)
+        if math.isfinite(left):
+            over_rows(
+                _kernels.combine,
+                size,
+                directions,
+                _kernels.back_substitute(triangle, target, count),
+                solution,
+            )
+        return count, left

@@ -1,0 +1,143 @@
+"""Compiled loops of the Krylov iteration and the multigrid cycle; each takes a range of rows first."""
+
+import numpy as np
+
+from ..._compiled import kernel
+from ..._types import Floats, Ints
+
+
+@kernel
+def dot(left: Floats, right: Floats) -> float:
+    # Four running sums hide the latency of addition; BLAS would start threads that fight with ours.
+    a = b = c = d = 0.0
+    for quad in range(left.size // 4):
+        i = 4 * quad
+        a += left[i] * right[i]
+        b += left[i + 1] * right[i + 1]
+        c += left[i + 2] * right[i + 2]
+        d += left[i + 3] * right[i + 3]
+    for i in range(left.size // 4 * 4, left.size):
+        a += left[i] * right[i]
+    return (a + b) + (c + d)
+
+
+@kernel
+def project(first: int, last: int, basis: Floats, count: int, vector: Floats) -> Floats:
+    """Inner products of `vector` with the first `count` rows of `basis`."""
+    products = np.empty(count)
+    for j in range(count):
+        products[j] = dot(basis[j, first:last], vector[first:last])
+    return products
+
+
+@kernel
+def combine(first: int, last: int, basis: Floats, weights: Floats, vector: Floats) -> float:
+    """Add Σ weights[j]·basis[j] to `vector`, and return its new squared length."""
+    part = vector[first:last]
+    for j in range(weights.size):
+        row, weight = basis[j, first:last], weights[j]
+        for i in range(part.size):
+            part[i] += weight * row[i]
+    return dot(part, part)
+
+
+@kernel
+def scale(first: int, last: int, vector: Floats, factor: float, out: Floats) -> None:
+    source, target = vector[first:last], out[first:last]
+    for i in range(source.size):
+        target[i] = factor * source[i]
+
+
+@kernel
+def rotate(triangle: Floats, rotations: Floats, target: Floats, column: Floats, below: float) -> float:
+    """Add one column to GMRES's least-squares problem by Givens rotations; return the residual's length."""
+    j = column.size - 1
+    for i in range(j):
+        cosine, sine = rotations[i, 0], rotations[i, 1]
+        column[i], column[i + 1] = (
+            cosine * column[i] + sine * column[i + 1],
+            cosine * column[i + 1] - sine * column[i],
+        )
+    length = np.hypot(column[j], below)
+    rotations[j, 0], rotations[j, 1] = column[j] / length, below / length
+    column[j] = length
+    for i in range(j + 1):
+        triangle[i, j] = column[i]
+    target[j], target[j + 1] = rotations[j, 0] * target[j], -rotations[j, 1] * target[j]
+    return abs(target[j + 1])
+
+
+@kernel
+def back_substitute(triangle: Floats, target: Floats, count: int) -> Floats:
+    weights = target[:count].copy()
+    for i in range(count - 1, -1, -1):
+        for j in range(i + 1, count):
+            weights[i] -= triangle[i, j] * weights[j]
+        weights[i] /= triangle[i, i]
+    return weights
+
+
+@kernel
+def sweep_down(
+    first: int, last: int, indptr: Ints, indices: Ints, data: Floats, rhs: Floats, out: Floats
+) -> None:
+    """Forward Gauss-Seidel from zero, within the block. Each row's diagonal is its first entry."""
+    for i in range(first, last):
+        start = np.uintp(indptr[np.uintp(i)])
+        total, inverse = rhs[np.uintp(i)], 1 / data[start]
+        for p in range(start + np.uintp(1), np.uintp(indptr[np.uintp(i + 1)])):
+            if first <= indices[p] < i:
+                total -= data[p] * out[np.uintp(indices[p])]
+        out[np.uintp(i)] = total * inverse
+
+
+@kernel
+def sweep_up(
+    first: int, last: int, indptr: Ints, indices: Ints, data: Floats, rhs: Floats, old: Floats, out: Floats
+) -> None:
+    """Backward Gauss-Seidel from `old` into `out`; other blocks are read from `old`."""
+    for i in range(last - 1, first - 1, -1):
+        start = np.uintp(indptr[np.uintp(i)])
+        total, fresh, inverse = rhs[np.uintp(i)], 0.0, 1 / data[start]
+        for p in range(start + np.uintp(1), np.uintp(indptr[np.uintp(i + 1)])):
+            if i < indices[p] < last:
+                fresh += data[p] * out[np.uintp(indices[p])]
+            else:
+                total -= data[p] * old[np.uintp(indices[p])]
+        out[np.uintp(i)] = (total - fresh) * inverse
+
+
+@kernel
+def add_product(
+    first: int,
+    last: int,
+    indptr: Ints,
+    indices: Ints,
+    data: Floats,
+    vector: Floats,
+    sign: float,
+    base: Floats,
+    out: Floats,
+) -> None:
+    """out = base + sign·matrix·vector; `base` may be empty, or `out` itself."""
+    for i in range(first, last):
+        total = 0.0
+        for p in range(np.uintp(indptr[np.uintp(i)]), np.uintp(indptr[np.uintp(i + 1)])):
+            total += data[p] * vector[np.uintp(indices[p])]
+        out[np.uintp(i)] = sign * total + (base[np.uintp(i)] if base.size else 0.0)
+
+
+@kernel
+def diagonal_first(first: int, last: int, indptr: Ints, indices: Ints, data: Floats) -> bool:
+    """Move each row's diagonal to its front, in place; tell whether all are positive."""
+    for i in range(first, last):
+        start = place = indptr[i]
+        while place < indptr[i + 1] and indices[place] != i:
+            place += 1
+        if place == indptr[i + 1] or not data[place] > 0:
+            return False
+        diagonal = data[place]
+        for p in range(place, start, -1):
+            indices[p], data[p] = indices[p - 1], data[p - 1]
+        indices[start], data[start] = i, diagonal
+    return True
