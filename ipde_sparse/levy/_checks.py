@@ -52,11 +52,11 @@ def dimension(owner: str, dim: Any) -> int:
     return int(dim)
 
 
-def divergence(owner: str, rate: float) -> ProblemError:
+def divergence(owner: str, rate: float, doubt: str = "") -> ProblemError:
     """The error for ∫ exp(rate·z) ν(dz) = ∞ over the large jumps."""
     return ProblemError(
         f"{owner}: the integral of exp({rate:g}·z) over the large {'upward' if rate > 0 else 'downward'} "
-        f"jumps diverges, so exponent(w) does not exist at Im w = {-rate:g}"
-        f"{', nor does martingale_drift()' * (rate == 1)}. "
+        f"jumps diverges{doubt}, so there is no exponent(w) at Im w = {-rate:g}"
+        f"{' and no martingale_drift()' * (rate == 1)}. "
         f"That tail must fall faster than exp(-{abs(rate):g}·|z|): temper it more, or bound its support."
     )

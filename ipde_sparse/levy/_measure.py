@@ -1,4 +1,4 @@
-"""The base of all Lévy measures: from a density alone come the singularity, the exponent and the quadrature."""
+"""The base of all Lévy measures: a density alone gives the singularity, the exponent and the quadrature."""
 
 import functools
 import inspect
@@ -104,7 +104,7 @@ class Measure:
         --------
         >>> from ipde_sparse import levy
         >>> round(levy.Merton(0.1, -0.9, 0.45).martingale_drift(), 6)
-        0.019814
+        0.01961
         """
         return -float(self.exponent(-1j).real)
 
@@ -145,7 +145,7 @@ class Measure:
             if growth > 1 or (growth > 0 and not profile.exponential):
                 profile = resolve(profile.ray, growth=growth)
                 if not profile.exponential:
-                    raise divergence(self._name, sign * growth)
+                    raise divergence(self._name, sign * growth, ", or converges too slowly to compute")
             total += transform(profile, sign * s)
         return total
 

@@ -160,7 +160,7 @@ def _covariance(mean: Floats, std: ArrayLike | None, cov: ArrayLike | None) -> F
                 "component, or a matrix as cov=."
             )
         if (spreads < 0).any():
-            raise ProblemError(f"Merton: std is {std}; give a standard deviation of 0 or more.")
+            raise ProblemError(f"Merton: std is {spreads.tolist()}; give a standard deviation of 0 or more.")
         return np.diag(np.broadcast_to(spreads, max(spreads.size, mean.size)) ** 2)
     matrix = np.atleast_2d(reals("Merton", "cov", cov))
     dim = mean.size if mean.ndim else len(matrix)

@@ -6,6 +6,7 @@ radial part of one in several dimensions.
 """
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Sequence
 
@@ -17,6 +18,7 @@ from ._rule import legendre
 
 _FARTHEST = 2.0**40
 _NEGLIGIBLE = 1e-18
+_UNDERFLOW = 1e-290  # below this a density is about to lose its digits
 # Both ends are sampled, so that no step of the density can hide between a panel's last node and its edge.
 _NODES = -np.cos(np.linspace(0, np.pi, 13))
 _HIGH_DEGREES = np.linalg.inv(np.polynomial.chebyshev.chebvander(_NODES, 12))[8:].T
@@ -74,7 +76,7 @@ class Profile:
     tail_mass: float  # beyond the last edge
     exponential: bool  # whether exp(growth·r) f is integrable, and resolved
 
-    @property
+    @functools.cached_property
     def end(self) -> float:
         return float(self.edges[1:][self.alive].max(initial=0))
 
@@ -88,7 +90,7 @@ class Profile:
             return 0.0
         return float(self._core_height * self.edges[0] ** (degree + 1) / (degree - self.singularity))
 
-    @property
+    @functools.cached_property
     def _core_height(self) -> float:
         return float(self.ray(self.edges[:1])[0])
 
@@ -122,7 +124,7 @@ def resolve(
     edges = np.unique(edges[(edges >= low) & (edges <= high)])
 
     def survey(left: Floats, right: Floats) -> tuple[Floats, Floats, Floats]:
-        """Each panel's share of ∫ min(r^power, 1) f, its bearing on any integrand, and its unresolved part."""
+        """Each panel's share of ∫ min(r^power, 1) f, its bearing on any integrand, and its error."""
         width = right - left
         radii = left[:, None] + width[:, None] * (1 + _NODES) / 2
         radii[:, 0], radii[:, -1] = np.nextafter(left, right), np.nextafter(right, left)
@@ -131,11 +133,12 @@ def resolve(
         round_off = 4e-16 * right / width * np.ptp(values, axis=1)
         error = np.abs(values @ _HIGH_DEGREES).max(axis=1)
         error[error <= (tolerance + noise * low / left) * peak + round_off] = 0
-        near, far = np.minimum(right, 1) ** power * width, np.maximum(right, 1) ** 2
-        if exponential:
-            far = np.maximum(far, np.exp(np.minimum(growth * right, 600)))
-        with np.errstate(over="ignore"):
-            return np.median(values, axis=1) * near, peak * near * far, error * near * far
+        near = np.minimum(right, 1) ** power * width
+        log_far = np.maximum(2 * np.log(np.maximum(right, 1)), exponential * growth * right)
+        with np.errstate(over="ignore", divide="ignore"):
+            sizes = np.where(peak > _UNDERFLOW, [peak, error], 0)
+            bearing, error = near * np.exp(np.log(sizes) + log_far)
+        return np.median(values, axis=1) * near, bearing, error
 
     found = [edges]
     level = edges[(edges >= 2.0**-8) & (edges <= 2.0**8)]
@@ -214,8 +217,8 @@ def _tail(ray: Ray, low: float, growth: float) -> tuple[float, float, float, boo
         # A formula such as exp(z)·K(z) overflows far out; that is harmless once the density has died away.
         first = int(np.argmin(good))
         shares = np.where(good, values, 0) * radii * np.minimum(radii, 1) ** 2
-        overflow = first > 0 and radii[first] > 1 and not (np.isfinite(values) & (values < 0)).any()
-        if not overflow or shares[first - 1 :].max() > 1e-13 * shares.sum():
+        overflow = first > 1 and radii[first] > 1 and not (np.isfinite(values) & (values < 0)).any()
+        if not overflow or shares[first - 2 :].max() > 1e-13 * shares.sum():
             ray(radii)
         radii, values = radii[:first], values[:first]
         high = float(radii[-1])
@@ -233,7 +236,7 @@ def _tail(ray: Ray, low: float, growth: float) -> tuple[float, float, float, boo
                 )
             mass = float(shares[32:].sum() / ((high / radii[-32:]) ** decay).sum() / decay)
             return high, decay, mass, growth <= 0
-    seen = np.flatnonzero(values > 0)
+    seen = np.flatnonzero(values > _UNDERFLOW)
     if len(seen) < 2 or values[seen[-1]] > 1e-100 * values.max() or growth * radii[seen[-1]] < 30:
         return high, decay, mass, True  # the density stops, rather than fades until it underflows
     logs = np.log(values[seen]) + np.log(radii[seen]) + growth * radii[seen]

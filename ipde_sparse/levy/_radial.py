@@ -36,7 +36,7 @@ def cell_rule(
 def bin_rule(
     profile: Profile, singularity: float, spacing: float, reach: float, coarsest: float = 0.0
 ) -> tuple[Floats, Floats]:
-    """Few atoms: two for each bin, whose width up to `reach` is `spacing`, or `coarsest`·r if that is more."""
+    """Few atoms: two a bin, whose width up to `reach` is the larger of `spacing` and `coarsest`·r."""
     if not profile.end:
         return np.zeros(0), np.zeros(0)
     inner = _inner_edge(profile, spacing)
@@ -86,6 +86,9 @@ def _core(profile: Profile, singularity: float, edge: float) -> tuple[Floats, Fl
     kept = weights > 0
     # With p = 2 one atom already integrates cubics, and a second would lie four times closer to 0.
     radii, weights = condense(radii[kept], weights[kept], np.zeros(kept.sum(), int), 1 if power == 2 else 2)
+    if power == 2 and profile.singularity > 1.999:
+        # The atom would tend to 0 as γ tends to 2, and take a size function's digits with it.
+        radii = np.maximum(radii, edge / 1000)
     return radii, weights / radii**power
 
 

@@ -63,7 +63,7 @@ class _Tempered(Measure):
         return total
 
 
-def _box_cox(power: float, logarithm: Complexes) -> Complexes:
+def _box_cox(power: float, logarithm: Any) -> Any:
     """(x^power - 1) / power, from log x."""
     from scipy.special import expm1
 

@@ -22,7 +22,7 @@ def product(axes: Sequence[tuple[Floats, Floats]]) -> Iterator[tuple[Floats, Flo
 
 
 def share_inside(points: Floats, sides: Floats) -> Floats:
-    """How much of each point's cell lies in |z| ≤ 1, to second order. `sides` holds a cell's edges as columns."""
+    """How much of each point's cell, spanned by the columns of `sides`, lies in |z| ≤ 1, to second order."""
     radii = np.linalg.norm(points, axis=1)
     depth = np.linalg.norm(points @ sides, axis=1) / np.maximum(radii, 1e-300)
     ramp = np.clip(0.5 + (1 - radii) / np.maximum(depth, 1e-100), 0, 1)
