@@ -1,0 +1,1 @@
+"""From a stated problem to matrices: stencils, jump quadrature, boundaries."""

@@ -5,6 +5,7 @@ for a correction to the values, so every pass is also a step of iterative refine
 claim of success is ever believed.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from time import perf_counter
 from typing import NamedTuple
@@ -65,7 +66,9 @@ class Howard:
         self._barrier = Barrier(solver.solve)
         self._amplification = 1.0  # the bound over the scaled residual, where row sums vanish
 
-    def solve(self, equation: Equation, values: Floats, tol: float) -> Outcome:
+    def solve(
+        self, equation: Equation, values: Floats, tol: float, tick: Callable[[], None] = lambda: None
+    ) -> Outcome:
         """Iterate from `values` until the error is proved within ``tol * max|u|`` or at the round-off floor."""
         if self._matrix is None or self._matrix._family is not equation.family:
             self._matrix = PolicyMatrix(equation.family)
@@ -90,6 +93,7 @@ class Howard:
             residual, changed = self._adopt(equation, matrix, values, choice)
             values = values - self._solver.solve(matrix, residual, pace.accuracy(choice, changed))
             self._evaluations += 1
+            tick()
 
     def _adopt(
         self, equation: Equation, matrix: PolicyMatrix, values: Floats, choice: Choice

@@ -1,0 +1,1 @@
+"""What the user states: grids, controls and problems. No matrices."""

@@ -1,0 +1,1 @@
+"""Time stepping, stationary solves, refinement, and the `Solution`."""

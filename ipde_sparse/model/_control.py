@@ -1,0 +1,130 @@
+"""One control's coefficients, and its jump terms."""
+
+import numbers
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+from ..errors import ProblemError
+from ..levy import Measure
+from ._coefficient import frozen
+
+
+@dataclass(frozen=True, eq=False)
+class Jumps:
+    """A jump term: ``rate · ∫ [u(x + η) - u(x) - 1{|z|≤1} η·Du(x)] ν(dz)``.
+
+    Parameters
+    ----------
+    measure : levy.Measure
+        ν.
+    size : callable, optional
+        η, a vectorised function of ``[t,]`` the N coordinates and then the M components of z, giving N
+        components (a bare array if N = 1 or `axis` is given). The default is η = z.
+    rate : coefficient
+        Non-negative; multiplies the whole term.
+    axis : int, optional
+        The axis along which a one-dimensional measure jumps.
+    compensate : {"small", "all", "none"}
+        Which jumps have η·Du subtracted: those with ``|z| ≤ 1``, all, or none.
+
+    Examples
+    --------
+    >>> from ipde_sparse import levy
+    >>> Jumps(levy.Merton(0.1, -0.9, 0.45), rate=lambda x, v: 1 + v, axis=0).compensate
+    'small'
+    """
+
+    measure: Measure
+    _: KW_ONLY
+    size: Callable[..., Any] | None = None
+    rate: Any = 1
+    axis: int | None = None
+    compensate: str = "small"
+
+    def __post_init__(self) -> None:
+        measure = self.measure
+        if not isinstance(measure, Measure):
+            raise ProblemError(
+                f"Jumps need a measure from ipde_sparse.levy, not {type(measure).__name__}; "
+                "wrap a density function in levy.Density."
+            )
+        if self.size is not None and not callable(self.size):
+            raise ProblemError("The jump size must be a function, such as `lambda x, z: 0.5 * z`.")
+        if self.axis is not None and (not isinstance(self.axis, numbers.Integral) or measure.dim != 1):
+            raise ProblemError(
+                f"axis={self.axis!r} does not fit a measure in {measure.dim} dimensions: "
+                "it must be an integer, and sends a one-dimensional measure along that axis."
+            )
+        if self.compensate not in ("small", "all", "none"):
+            raise ProblemError(f"compensate is {self.compensate!r}; it must be 'small', 'all' or 'none'.")
+        if self.compensate == "none" and measure.singularity >= 1:
+            raise ProblemError(
+                f"compensate='none' diverges for {measure!r}: with singularity {measure.singularity:g} ≥ 1 "
+                "its small jumps are not summable. Use compensate='small'."
+            )
+        if self.compensate == "all" and self.size is None and not measure._has_mean:
+            raise ProblemError(
+                f"compensate='all' diverges for {measure!r}: its large jumps have no mean. Use compensate='small'."
+            )
+        object.__setattr__(self, "rate", frozen(self.rate))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Control:
+    """One choice in the Bellman equation: ``tr(a D²u) + b·Du + J u - c·u + f``.
+
+    A coefficient is a number, an array of the grid's shape, or a vectorised function with one argument per
+    axis, preceded by one named ``t`` if it depends on time.
+
+    Parameters
+    ----------
+    diffusion : coefficient or N×N nested lists of them, optional
+        a. One coefficient multiplies the identity.
+    volatility : coefficient or N×P nested lists of them, optional
+        σ, with a = σσᵀ/2. Give at most one of `diffusion` and `volatility`.
+    drift : coefficient, or a list of N
+        b.
+    discount, source : coefficient
+        c and f.
+    jumps : levy.Measure, Jumps, or a list of them, optional
+        Terms that add.
+    name : str, optional
+        Used in messages, plots and exported files.
+
+    Examples
+    --------
+    >>> Control(volatility=0.2, drift=lambda t, x: -t * x, discount=0.05, name="calm").name
+    'calm'
+    """
+
+    diffusion: Any = None
+    volatility: Any = None
+    drift: Any = 0
+    discount: Any = 0
+    source: Any = 0
+    jumps: Any = None
+    name: str | None = None
+
+    def __post_init__(self) -> None:
+        owner = "A control" if self.name is None else f"Control {self.name!r}"
+        if self.diffusion is not None and self.volatility is not None:
+            raise ProblemError(
+                f"{owner} has both diffusion and volatility; give one (diffusion = volatility²/2)."
+            )
+        for field in ("diffusion", "volatility", "drift", "discount", "source", "jumps"):
+            object.__setattr__(self, field, frozen(getattr(self, field)))
+        for term in self._listed_jumps:
+            if not isinstance(term, Measure | Jumps):
+                raise ProblemError(
+                    f"{owner} has jumps of type {type(term).__name__}; give a measure from ipde_sparse.levy "
+                    "(levy.Density for your own function), a Jumps, or a list of them."
+                )
+
+    @property
+    def _listed_jumps(self) -> tuple[Any, ...]:
+        return () if self.jumps is None else self.jumps if isinstance(self.jumps, tuple) else (self.jumps,)
+
+    @property
+    def _jump_terms(self) -> list[Jumps]:
+        return [term if isinstance(term, Jumps) else Jumps(term) for term in self._listed_jumps]

@@ -1,0 +1,135 @@
+"""The result of a solve on a grid."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._types import Flags, Floats, Ints
+from ..assembly._scheme import Scheme
+from ..engine._equation import Equation, Family
+from ..engine._improve import improve
+from ..engine._iteration import Outcome, Stats, settle
+from ..errors import ProblemError
+from ..model._grid import Grid
+from ._interpolate import interpolate
+from ._times import CLOSE
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Solution:
+    """Values and policy on a grid. With `Regimes`, every array has a first axis with one entry per regime.
+
+    Attributes
+    ----------
+    values : ndarray
+    policy : ndarray of int
+        The best control at each node; where it stops or switches, the best if it were to continue.
+    stopped : ndarray of bool
+        Where an obstacle binds.
+    switch : ndarray of int or None
+        With a switching cost, the regime to move to, and -1 where it is best to stay.
+    monotone : bool
+        Whether every step obeyed the comparison principle.
+    error_bound : float
+        A bound on the distance to the exact discrete solution; `converge` estimates the error of the
+        discretisation. It is proved if `monotone`, and otherwise assumes that the time stepping is stable.
+    stats : Stats
+    grid : Grid
+    time : float or None
+        None for a stationary problem.
+
+    Examples
+    --------
+    >>> from ipde_sparse import Control, Grid, Problem, solve_stationary
+    >>> exit_time = Problem(Control(diffusion=1, source=1), boundary=0)
+    >>> round(solve_stationary(exit_time, Grid(np.linspace(-1, 1, 11)))(0.5), 6)
+    0.375
+    """
+
+    values: Floats
+    policy: Ints
+    stopped: Flags
+    switch: Ints | None
+    monotone: bool
+    error_bound: float
+    stats: Stats
+    grid: Grid
+    time: float | None
+    _names: tuple[str | None, ...] = ()
+    _saved: dict[float, "Solution"] = field(default_factory=dict)
+
+    def __call__(self, *point: ArrayLike) -> Any:
+        """The value at one point or, for arrays, at many: cubic between nodes, and an error outside the box."""
+        if len(point) != len(self.grid.axes):
+            raise ProblemError(
+                f"Give one coordinate for each of the grid's {len(self.grid.axes)} axes, not {len(point)}."
+            )
+        values = interpolate(self.grid, self.values, [np.asarray(x, dtype=float) for x in point])
+        return values if values.ndim else float(values)
+
+    def at(self, t: float) -> "Solution":
+        """The solution at a time that was listed in ``save_at``, or at the horizon."""
+        if self.time is None:
+            raise ProblemError("A stationary solution has no times; use its values.")
+        known = {**self._saved, self.time: self}
+        nearest = min(known, key=lambda time: abs(time - t))
+        if not abs(nearest - t) <= CLOSE * self.time:
+            times = ", ".join(f"{time:g}" for time in sorted(known))
+            raise ProblemError(
+                f"The time {t:g} was not saved; those that were are {times}. Pass save_at=[{t:g}] to solve."
+            )
+        return known[nearest]
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Any:
+        return np.array(self.values, dtype=dtype, copy=copy)
+
+    def __repr__(self) -> str:
+        when = "stationary" if self.time is None else f"t={self.time:g}"
+        stopped = f", {self.stopped.mean():.0%} stopped" if self.stopped.any() else ""
+        return (
+            f"Solution({'×'.join(map(str, self.values.shape))} nodes, {when}, "
+            f"values in [{self.values.min():.6g}, {self.values.max():.6g}]{stopped}, "
+            f"{'monotone' if self.monotone else 'not monotone'}, error_bound={self.error_bound:.1e}, "
+            f"{self.stats.seconds:.2g} s)"
+        )
+
+
+def fields_of(scheme: Scheme, equation: Equation, outcome: Outcome, t: float, tol: float) -> dict[str, Any]:
+    """The arrays and the bound of a `Solution`, from policy iteration's flat outcome."""
+    values, policy, stopped, bound = settle(equation, outcome, tol)
+    partition, held, controls = scheme.partition, scheme.held(t), len(scheme.matrices)
+    here = partition.local(values).copy()
+    sides = [None if side is None else side[held.rows] for side in (held.lower, held.upper)]
+    here[held.rows] = np.clip(held.values, -np.inf if sides[0] is None else sides[0], sides[1])
+    values = partition.gather(here)
+    stopped = stopped.reshape(scheme.shape)
+    if held.lower is not None or held.upper is not None:
+        touching = partition.gather((here == held.lower) | (here == held.upper)) & ~partition.gather(
+            scheme.free(t)
+        )
+        _extend_to_edges(stopped, touching.reshape(scheme.shape), len(scheme.grid.axes))
+    switch = None
+    if equation.family.instant:
+        switch = np.where((policy >= controls) & ~stopped.ravel(), policy - controls, -1).reshape(
+            scheme.shape
+        )
+        staying = equation._replace(family=Family(equation.family.generators[:controls], partition))
+        policy = partition.gather(improve(staying, values, None, np.inf, np.inf).policy)
+    return {
+        "values": values.reshape(scheme.shape),
+        "policy": policy.reshape(scheme.shape),
+        "stopped": stopped,
+        "switch": switch,
+        "error_bound": bound,
+        "grid": scheme.grid,
+        "_names": scheme.layout.names[:controls],
+    }
+
+
+def _extend_to_edges(stopped: Flags, touching: Flags, dim: int) -> None:
+    """An edge node whose given value is the obstacle has no say of its own, so it follows its neighbour."""
+    for axis in range(-dim, 0):
+        flags, ties = stopped.swapaxes(0, axis), touching.swapaxes(0, axis)
+        flags[[0, -1]] |= ties[[0, -1]] & flags[[1, -2]]

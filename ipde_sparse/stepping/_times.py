@@ -1,0 +1,63 @@
+"""The times that a solve passes through."""
+
+import numbers
+from typing import Any
+
+import numpy as np
+
+from .._memory import require
+from .._types import Floats
+from ..assembly._system import check_positive
+from ..errors import ProblemError
+
+CLOSE = 1e-9  # times this close, as a share of the horizon, are the same
+
+
+def _numbers(value: Any) -> Floats | None:
+    try:
+        return np.array(list(value) if isinstance(value, set | range) else value, dtype=float)
+    except (TypeError, ValueError):
+        return None
+
+
+def stated_times(horizon: float, steps: Any) -> Floats:
+    """The times from 0 to `horizon` that `steps`, a count or an array, stands for."""
+    check_positive(horizon, "horizon")
+    if isinstance(steps, numbers.Integral) and not isinstance(steps, bool) and int(steps) >= 1:
+        require(64 * int(steps), f"The times of {steps:,} steps", "Take fewer steps.")
+        return np.linspace(0, horizon, int(steps) + 1)
+    times = _numbers(steps)
+    if times is None or times.ndim != 1 or times.size < 2:
+        raise ProblemError(
+            f"steps is {steps!r}; give a positive integer, or the array of times from 0 to the horizon."
+        )
+    if not (abs(times[0]) <= CLOSE * horizon and abs(times[-1] - horizon) <= CLOSE * horizon):
+        raise ProblemError(
+            f"The times in steps run from {times[0]:g} to {times[-1]:g}; they must run from 0 to {horizon:g}."
+        )
+    times[[0, -1]] = 0, horizon
+    if not (rising := times[1:] > times[:-1]).all():
+        place = int(rising.argmin())
+        raise ProblemError(
+            f"The times in steps must increase, but {times[place + 1]:g} follows {times[place]:g}."
+        )
+    return times
+
+
+def with_saved(times: Floats, save_at: Any) -> tuple[Floats, set[float]]:
+    """`times` with those of `save_at` that fall between two, and which of the result to save."""
+    wanted, horizon = _numbers(save_at), times[-1]
+    if (
+        wanted is None
+        or wanted.ndim > 1
+        or not np.all((wanted >= -CLOSE * horizon) & (wanted <= (1 + CLOSE) * horizon))
+    ):
+        raise ProblemError(f"save_at is {save_at!r}; give times from 0 to the horizon {horizon:g}.")
+    saved = set()
+    for time in wanted.ravel():
+        place = int(np.abs(times - time).argmin())
+        if abs(times[place] - time) > CLOSE * horizon:
+            place = int(np.searchsorted(times, time))
+            times = np.insert(times, place, time)
+        saved.add(float(times[place]))
+    return times, saved
