@@ -49,9 +49,9 @@ class _Header:
 
 
 def read(stream: IO[bytes]) -> Item:
-    text = _decoded(stream)
-    header = _read_header(text)
-    table = _read_entries(text, header)
+    with _decoded(stream) as text:
+        header = _read_header(text)
+        table = _read_entries(text, header)
     return _sparse(table, header) if header.coordinate else _dense(table[:, 0], header)
 
 
