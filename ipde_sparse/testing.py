@@ -76,9 +76,7 @@ def assert_generator(L: Any, grid: Any = None, *, conservative: ArrayLike = Fals
     __tracebackhide__ = True
     named = {"The matrix": L}
     if _is_system(L):
-        named = {
-            f"{part}[{k}]": each for part in ("local", "jumps") for k, each in enumerate(getattr(L, part))
-        }
+        named = {f"{part}[{k}]": each for part in ("local", "jumps") for k, each in enumerate(getattr(L, part))}
     closed = np.asarray(conservative, dtype=bool)
     for name, matrix in named.items():
         scan = Scan(matrix, sign=1)
@@ -168,16 +166,12 @@ def observed_order(spacings: ArrayLike, errors: ArrayLike, *, at_least: float | 
     __tracebackhide__ = True
     widths, sizes = np.asarray(spacings, dtype=float), np.abs(errors).astype(float)
     if widths.ndim != 1 or widths.shape != sizes.shape or np.unique(widths).size < 2:
-        raise ProblemError(
-            f"Give one error for each of two or more distinct spacings; got {widths} and {sizes}."
-        )
+        raise ProblemError(f"Give one error for each of two or more distinct spacings; got {widths} and {sizes}.")
     for name, values in (("spacing", widths), ("error", sizes)):
         usable = np.isfinite(values) & (values > 0)
         if not usable.all():
             run = usable.argmin()
-            raise ProblemError(
-                f"The {name} of run {run} is {values[run]}; a fit needs positive, finite ones."
-            )
+            raise ProblemError(f"The {name} of run {run} is {values[run]}; a fit needs positive, finite ones.")
     order = float(np.polyfit(np.log(widths), np.log(sizes), 1)[0])
     if at_least is not None and not order >= at_least:
         table = "".join(f"\n  spacing {h:<12.6g} error {e:.6g}" for h, e in zip(widths, sizes, strict=True))
@@ -223,12 +217,8 @@ class _Places:
         if not self._axes:
             return str(index)
         regime, node = divmod(index, self._nodes)
-        point = [
-            f"{axis[i]:.6g}" for axis, i in zip(self._axes, np.unravel_index(node, self._shape), strict=True)
-        ]
-        return f"{index} at ({', '.join(point)})" + (
-            f" in regime {regime}" if self._size > self._nodes else ""
-        )
+        point = [f"{axis[i]:.6g}" for axis, i in zip(self._axes, np.unravel_index(node, self._shape), strict=True)]
+        return f"{index} at ({', '.join(point)})" + (f" in regime {regime}" if self._size > self._nodes else "")
 
 
 def _words(violation: Violation) -> str:
@@ -244,15 +234,11 @@ def _fail(headline: str, violations: Sequence[Violation], places: _Places) -> No
     __tracebackhide__ = True
     if count := len(violations):
         lines = [f"{headline} ({count:,} violation{'s' * (count > 1)}):"]
-        lines += [
-            f"  row {places(v.row)}, column {places(v.column)}: {_words(v)}" for v in violations[:_SHOWN]
-        ]
+        lines += [f"  row {places(v.row)}, column {places(v.column)}: {_words(v)}" for v in violations[:_SHOWN]]
         raise AssertionError("\n".join(lines + [f"  and {count - _SHOWN:,} more"] * (count > _SHOWN)))
 
 
-def _compare_solutions(
-    bellman: Bellman, places: _Places, trials: int, tol: float, random: np.random.Generator
-) -> None:
+def _compare_solutions(bellman: Bellman, places: _Places, trials: int, tol: float, random: np.random.Generator) -> None:
     __tracebackhide__ = True
     for k, (matrix, rhs) in enumerate(zip(bellman.matrices, bellman.rhs, strict=True)):
         # A singular control is harmless where others lead out of it, as with switching; `howard` decides.
@@ -265,13 +251,9 @@ def _compare_solutions(
             # One rise for all controls, in proportion to the row sum, keeps cycles of switches unprofitable.
             rise = random.random(before.values.size) * (np.abs(before.values).max() or 1.0)
             ones = np.ones_like(rise)
-            raised = [
-                b + rise * (A @ ones).clip(min=0) for A, b in zip(bellman.matrices, bellman.rhs, strict=True)
-            ]
+            raised = [b + rise * (A @ ones).clip(min=0) for A, b in zip(bellman.matrices, bellman.rhs, strict=True)]
             after = howard(
-                Bellman(
-                    bellman.matrices, raised, sense=bellman.sense, lower=bellman.lower, upper=bellman.upper
-                )
+                Bellman(bellman.matrices, raised, sense=bellman.sense, lower=bellman.lower, upper=bellman.upper)
             )
             fall = before.values - after.values
             if fall.max() > before.error_bound + after.error_bound + tol * np.abs(before.values).max():
@@ -308,9 +290,7 @@ def _probe(
         result = step(state.reshape(shape).copy())
         result = np.array(getattr(result, "values", result), dtype=float).ravel()
         if result.size != size:
-            raise ProblemError(
-                f"The step gave {result.size} values for {size}; it must return the new state."
-            )
+            raise ProblemError(f"The step gave {result.size} values for {size}; it must return the new state.")
         broken = whole_rows("finite", ~np.isfinite(result), result)
         _fail("The result of the step is not finite", Violations([broken]), places)
         return result
@@ -341,9 +321,7 @@ def _first_fall(
     group = next(filter(falls, groups), None)
     if group is None:
         return []
-    last = bisect.bisect_left(
-        range(group.size), True, key=lambda count: falls(group[: count + 1]), hi=group.size - 1
-    )
+    last = bisect.bisect_left(range(group.size), True, key=lambda count: falls(group[: count + 1]), hi=group.size - 1)
     before, after = raised(group[:last]), raised(group[: last + 1])
     rows = np.flatnonzero(after < floor)
     return Violations([Found("slope", rows, np.full(rows.size, group[last]), (after - before)[rows] / rise)])

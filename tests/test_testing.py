@@ -20,11 +20,7 @@ def generator(fault=None, n=N):
     second = lambda i, j: (step(i, j) + step(-i, -j)) * n**2
     drift = (step(1, 0) - step(-1, 0)) * n / 2 if fault == "central drift" else step(1, 0) * n
     cross = (second(1, 1) - second(1, 0) - second(0, 1)) / 2
-    L = (
-        0.02 * (second(1, 0) + second(0, 1))
-        + (-0.02 if fault == "flipped cross term" else 0.02) * cross
-        + drift
-    )
+    L = 0.02 * (second(1, 0) + second(0, 1)) + (-0.02 if fault == "flipped cross term" else 0.02) * cross + drift
     L = L.tolil()
     if fault in ("leaking row", "gaining row"):
         L[10, 10] += -200 if fault == "leaking row" else 200

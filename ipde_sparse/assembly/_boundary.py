@@ -30,9 +30,7 @@ class Boundary:
         elif len(stated) == dim:
             entries = list(stated)
         else:
-            raise ProblemError(
-                f"The boundary{owner} has {len(stated)} entries for {dim} axes; it must be {_FORMS}."
-            )
+            raise ProblemError(f"The boundary{owner} has {len(stated)} entries for {dim} axes; it must be {_FORMS}.")
         self.sides: list[tuple[Coefficient | None, ...]] = []
         for entry, wraps in zip(entries, grid.periodic, strict=True):
             pair = entry if isinstance(entry, tuple) and len(entry) == 2 else (entry, entry)
@@ -41,9 +39,7 @@ class Boundary:
         self.values = list(self._made.values())
         self.timed = any(value.timed for value in self.values)
         self.edges = tuple(
-            ("wrap", "wrap")
-            if wraps
-            else ("clamp" if low is None else "absorb", "clamp" if high is None else "absorb")
+            ("wrap", "wrap") if wraps else ("clamp" if low is None else "absorb", "clamp" if high is None else "absorb")
             for (low, high), wraps in zip(self.sides, grid.periodic, strict=True)
         )
 
@@ -51,16 +47,10 @@ class Boundary:
         if stated is None or isinstance(stated, str):
             if stated == "reflecting" or (wraps and stated in (None, "periodic")):
                 return None
-            hint = (
-                " Periodic axes belong to the grid: Grid(x, periodic=True)." if stated == "periodic" else ""
-            )
-            raise ProblemError(
-                f"The {self._what} {stated!r} is unknown; the boundary must be {_FORMS}.{hint}"
-            )
+            hint = " Periodic axes belong to the grid: Grid(x, periodic=True)." if stated == "periodic" else ""
+            raise ProblemError(f"The {self._what} {stated!r} is unknown; the boundary must be {_FORMS}.{hint}")
         if isinstance(stated, tuple) or np.ndim(stated):
-            raise ProblemError(
-                f"The {self._what} cannot be an array, since it is needed off the grid; give {_FORMS}."
-            )
+            raise ProblemError(f"The {self._what} cannot be an array, since it is needed off the grid; give {_FORMS}.")
         value = Coefficient(stated, self.grid, self._what)
         return self._made.setdefault(id(stated) if callable(stated) else value.given, value)
 
@@ -82,15 +72,11 @@ class Boundary:
     def fold(self, points: Sequence[Floats]) -> list[Floats]:
         """Where states at `points` are put by the sides that reflect or wrap."""
         folded = []
-        for axis, (values, line, (low, high)) in enumerate(
-            zip(points, self.grid.axes, self.edges, strict=True)
-        ):
+        for axis, (values, line, (low, high)) in enumerate(zip(points, self.grid.axes, self.edges, strict=True)):
             if low == "wrap":
                 values = line[0] + (values - line[0]) % self.grid._length(axis)
             elif "clamp" in (low, high):
-                values = values.clip(
-                    line[0] if low == "clamp" else None, line[-1] if high == "clamp" else None
-                )
+                values = values.clip(line[0] if low == "clamp" else -np.inf, line[-1] if high == "clamp" else np.inf)
             folded.append(values)
         return folded
 

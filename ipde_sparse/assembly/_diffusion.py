@@ -34,9 +34,7 @@ class OwnMoments:
             diffusion = {(i, i): value * value / 2 if self._squared else value for i in range(dim)}
         elif self._squared:
             rows = [[nodes.sample(entry, t, free) for entry in row] for row in stated]
-            diffusion = {
-                (i, j): sum(a * b for a, b in zip(rows[i], rows[j], strict=True)) / 2 for i, j in pairs
-            }
+            diffusion = {(i, j): sum(a * b for a, b in zip(rows[i], rows[j], strict=True)) / 2 for i, j in pairs}
         else:
             rows = [
                 [nodes.sample(entry, t, free, sign=i == j) for j, entry in enumerate(row)]

@@ -23,9 +23,7 @@ _FAR_ATOMS = 5_000  # from which they are merged
 
 
 class Exterior:
-    def __init__(
-        self, factor: Convolution, far: Floats, weights: Floats, nodes: Nodes, boundary: Boundary
-    ) -> None:
+    def __init__(self, factor: Convolution, far: Floats, weights: Floats, nodes: Nodes, boundary: Boundary) -> None:
         self._factor, self._nodes, self._boundary = factor, nodes, boundary
         self._far, self._weights = far, weights
         self._owned = slice(nodes.first, nodes.first + nodes.size)
@@ -55,10 +53,7 @@ class Exterior:
             (129, 17, 9, 5)[min(len(grid.axes), 4) - 1],
             int((_FAR_SAMPLES / self._weights.size) ** (1 / len(grid.axes))),
         )
-        lines = [
-            line[np.linspace(0, line.size - 1, min(most, line.size)).round().astype(int)]
-            for line in grid.axes
-        ]
+        lines = [line[np.linspace(0, line.size - 1, min(most, line.size)).round().astype(int)] for line in grid.axes]
         states = [x.ravel() for x in np.meshgrid(*lines, indexing="ij")]
         total = np.zeros(states[0].size)
         chunk = max(1, 1_000_000 // total.size)
@@ -77,11 +72,11 @@ class Exterior:
 
 def _merged(far: Floats, weights: Floats, lengths: list[float]) -> tuple[Floats, Floats]:
     """Atoms that are close on the scale of their distance, each group at its centre of mass."""
-    resolution = (200, 24, 6, 3)[min(np.count_nonzero(far.any(axis=1)), 4) - 1]
+    resolution = (200, 24, 6, 3)[min(int(far.any(axis=1).sum()), 4) - 1]
     keys = np.rint(resolution * np.arcsinh(far / np.array(lengths)[:, None])).astype(np.int64)
     keys -= keys.min(axis=1, keepdims=True)
     group = np.unique(np.ravel_multi_index(tuple(keys), keys.max(axis=1) + 1), return_inverse=True)[1]
-    mass = np.bincount(group, weights)
+    mass = np.bincount(group, weights).astype(float)
     centres = np.array([np.bincount(group, weights * z) for z in far]) / mass
     # A centre of mass can fall just short of the box's width, and would then land inside.
     longest = np.abs(centres / np.array(lengths)[:, None]).max(axis=0)
@@ -94,9 +89,7 @@ class _Lattice:
     def __init__(self, factor: Convolution, boundary: Boundary) -> None:
         self._factor, self._boundary = factor, boundary
         grid, lines, levels, reaches, box = boundary.grid, [], [], [], []
-        for line, step, extent, edges in zip(
-            grid.axes, grid._steps, factor.kernel.shape, factor.edges, strict=True
-        ):
+        for line, step, extent, edges in zip(grid.axes, grid._steps, factor.kernel.shape, factor.edges, strict=True):
             radius = extent // 2
             low, high = (np.arange(1, 1 + radius * (edge == "absorb")) for edge in edges)
             lines.append(np.r_[line[0] - low[::-1] * (step or 0), line, line[-1] + high * (step or 0)])
@@ -113,8 +106,7 @@ class _Lattice:
         self._outside = level > 0
         self._level, self._reach = level[self._outside], _farthest(reaches)
         self._points = [
-            np.broadcast_to(x, self._shape)[self._outside]
-            for x in np.meshgrid(*lines, indexing="ij", sparse=True)
+            np.broadcast_to(x, self._shape)[self._outside] for x in np.meshgrid(*lines, indexing="ij", sparse=True)
         ]
         self._shells: dict[tuple[int, int], Convolution] = {}
 

@@ -24,9 +24,7 @@ class JumpPart(NamedTuple):
     moments: Moments
 
 
-def moments_of(
-    drift: Floats, balance: Floats, second: Floats, excess: Floats, moving: Sequence[int]
-) -> Moments:
+def moments_of(drift: Floats, balance: Floats, second: Floats, excess: Floats, moving: Sequence[int]) -> Moments:
     """`Moments` from arrays with axes last: the small jumps' second moments, less the `excess` variance.
 
     Interpolation adds that excess to the atoms. It is taken back as far as the diffusion stays semidefinite;

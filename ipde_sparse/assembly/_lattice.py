@@ -28,9 +28,7 @@ from ._sizes import Sizes
 Spread = tuple[Ints, Floats]  # the first offset that each atom reaches, and its shares from there on
 
 
-def lattice_part(
-    sizes: Sizes, slopes: Floats, nodes: Nodes, boundary: Boundary, t: float, order: int
-) -> JumpPart:
+def lattice_part(sizes: Sizes, slopes: Floats, nodes: Nodes, boundary: Boundary, t: float, order: int) -> JumpPart:
     grid, measure, dim = nodes.grid, sizes.measure, nodes.dim
     moving = [int(axis) for axis in np.flatnonzero(slopes)]
     steps = np.array([step or np.nan for step in grid._steps])
@@ -72,18 +70,14 @@ def lattice_part(
             drift += jumps @ (weights * (rule.small - sizes.compensated(rule)))
             balance += jumps @ (small - weights * rule.small)
             second += (jumps * small) @ jumps.T
-            excess[moving] += [np.prod(shares, axis=0) @ (kept * within) for _, shares in spreads] * steps[
-                moving
-            ] ** 2
+            excess[moving] += [np.prod(shares, axis=0) @ (kept * within) for _, shares in spreads] * steps[moving] ** 2
         else:
             (first, shares), (axis,) = spreads[0], moving
             offsets = first + np.arange(degree + 1)[:, None]
             dropped = np.sum(shares, axis=0, where=np.abs(offsets) < 2)
             shares[np.abs(offsets) < 2] = 0
             # Relative to each atom, since the moments themselves are large and nearly cancel.
-            shift, spread = (
-                np.sum(shares * (offsets - cells[0]) ** power, axis=0) * within for power in (1, 2)
-            )
+            shift, spread = (np.sum(shares * (offsets - cells[0]) ** power, axis=0) * within for power in (1, 2))
             drift += jumps @ (weights * (rule.small - sizes.compensated(rule)))
             balance[axis] += steps[axis] * weights @ (cells[0] * (dropped - rule.small) - shift)
             second[axis, axis] += steps[axis] ** 2 * weights @ (cells[0] * (cells[0] * dropped - 2 * shift))
@@ -103,13 +97,9 @@ def lattice_part(
     kernel[tuple(one_period)] += uniform / np.prod(counts[wraps])
     kernel[tuple(limits)] = 0
     kernel = _trimmed(kernel)
-    kernel = kernel.reshape(
-        [kernel.shape[moving.index(axis)] if axis in moving else 1 for axis in range(dim)]
-    )
+    kernel = kernel.reshape([kernel.shape[moving.index(axis)] if axis in moving else 1 for axis in range(dim)])
     factor = Convolution(kernel, grid.shape, boundary.edges)
-    exterior = Exterior(
-        factor, np.hstack([jumps for jumps, _ in far]), np.hstack([w for _, w in far]), nodes, boundary
-    )
+    exterior = Exterior(factor, np.hstack([jumps for jumps, _ in far]), np.hstack([w for _, w in far]), nodes, boundary)
     moments = moments_of(drift, balance, second, excess, moving)
     return JumpPart(factor if factor.mass else None, exterior.leaving, exterior.inflow, moments)
 

@@ -30,8 +30,7 @@ class Moments(NamedTuple):
         for key, value in other.diffusion.items():
             diffusion[key] = diffusion.get(key, 0.0) + factor * value
         drift, balance = (
-            [a + factor * b for a, b in zip(*pair, strict=True)]
-            for pair in zip(self[1:], other[1:], strict=True)
+            [a + factor * b for a, b in zip(*pair, strict=True)] for pair in zip(self[1:], other[1:], strict=True)
         )
         return Moments(diffusion, drift, balance)
 
@@ -39,9 +38,7 @@ class Moments(NamedTuple):
 def local_matrix(moments: Moments, nodes: Nodes, free: Flags, order: int) -> sparse.csr_array:
     """L_h for the owned rows, zero in those that are not `free`."""
     crossed = any(i != j and np.any(value) for (i, j), value in moments.diffusion.items())
-    blocks = over_rows(
-        _block, nodes.size, moments, nodes, free, order, Geometry(nodes.grid) if crossed else None
-    )
+    blocks = over_rows(_block, nodes.size, moments, nodes, free, order, Geometry(nodes.grid) if crossed else None)
     return blocks[0] if len(blocks) == 1 else sparse.vstack(blocks, format="csr")
 
 

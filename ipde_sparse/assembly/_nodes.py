@@ -37,9 +37,7 @@ class Nodes:
     @cached_property
     def points(self) -> list[Floats]:
         """Coordinates, one read-only array of `shape` per axis."""
-        return [
-            np.broadcast_to(self.spread(axis, line), self.shape) for axis, line in enumerate(self.grid.axes)
-        ]
+        return [np.broadcast_to(self.spread(axis, line), self.shape) for axis, line in enumerate(self.grid.axes)]
 
     def describe(self, row: int) -> str:
         return self.grid._describe(self.first + row)
@@ -57,9 +55,7 @@ class Nodes:
 
         It must be finite unless `infinite`, and non-negative if `sign`.
         """
-        field = coefficient.at(
-            t, [np.array(axis) for axis in self.points] if coefficient.function else (), self.part
-        )
+        field = coefficient.at(t, [np.array(axis) for axis in self.points] if coefficient.function else (), self.part)
         if isinstance(field, float):
             if math.isfinite(field) and not (sign and field < 0):
                 return field
@@ -86,9 +82,7 @@ class Geometry:
 
     def __init__(self, grid: Grid) -> None:
         self.counts = np.array(grid.shape)
-        self.lines = np.zeros(
-            (len(grid.axes), max(grid.shape) + 1)
-        )  # a periodic axis ends with its first image
+        self.lines = np.zeros((len(grid.axes), max(grid.shape) + 1))  # a periodic axis ends with its first image
         for axis, nodes in enumerate(grid.axes):
             self.lines[axis, : nodes.size] = nodes
             self.lines[axis, nodes.size] = nodes[0] + grid._length(axis)

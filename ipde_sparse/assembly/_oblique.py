@@ -109,9 +109,7 @@ def links(
                     for i in range(dim):
                         upper = (corner >> i) & 1
                         entry *= fractions[i] if upper else 1 - fractions[i]
-                        column = column * counts[i] + (
-                            cells[i] + upper if cells[i] + upper < counts[i] else 0
-                        )
+                        column = column * counts[i] + (cells[i] + upper if cells[i] + upper < counts[i] else 0)
                     if entry != 0 and column != rows[row]:
                         columns[filled], entries[filled] = column, entry
                         filled += 1
@@ -131,9 +129,7 @@ def _appendix(a: Floats, scaled: Floats, gaps: Floats, steps: Floats, weights: F
                 steps[pairs] = 0.0
                 steps[pairs, i], steps[pairs, j] = 1.0, np.sign(a[i, j])
                 same = int(a[i, j] > 0)
-                weights[pairs] = (
-                    2 * abs(a[i, j]) / (gaps[1, i] * gaps[same, j] + gaps[0, i] * gaps[1 - same, j])
-                )
+                weights[pairs] = 2 * abs(a[i, j]) / (gaps[1, i] * gaps[same, j] + gaps[0, i] * gaps[1 - same, j])
                 pairs += 1
         if others > scaled[i, i] * (1 + 1e-12):
             return -1
@@ -180,9 +176,7 @@ def _selling(scaled: Floats, counts: Ints, base: Ints, work: Floats, steps: Floa
                     for r in range(dim):
                         touched += steps[pairs, r] != 0
                         root = np.sqrt(counts[r])
-                        if not flipped and abs(steps[pairs, r]) > (
-                            max(32, 2 * root) if definite else max(3, root / 2)
-                        ):
+                        if not flipped and abs(steps[pairs, r]) > (max(32, 2 * root) if definite else max(3, root / 2)):
                             return -1
                     weights[pairs] = -product
                     pairs += touched > 1  # an offset along an axis stays in the remainder
@@ -218,9 +212,7 @@ def _lattice_arms(
                 elif target < 0:
                     arms[p, side, i] = lines[i, 0] + target * (lines[i, 1] - lines[i, 0]) - here
                 else:
-                    arms[p, side, i] = (
-                        lines[i, last] + (target - last) * (lines[i, last] - lines[i, last - 1]) - here
-                    )
+                    arms[p, side, i] = lines[i, last] + (target - last) * (lines[i, last] - lines[i, last - 1]) - here
     allowed = min(0.1, 4 / fewest)  # about the error of wide arms
     for i in range(dim):
         for j in range(i + 1):
@@ -254,9 +246,7 @@ def _cholesky(matrix: Floats, shift: float, rest: Floats, factor: Floats) -> boo
             continue
         root = np.sqrt(rest[pivot, pivot])
         for i in range(dim):
-            factor[r, i] = (
-                rest[pivot, i] / root if abs(rest[pivot, i]) > 1e-13 * np.sqrt(matrix[i, i]) * root else 0.0
-            )
+            factor[r, i] = rest[pivot, i] / root if abs(rest[pivot, i]) > 1e-13 * np.sqrt(matrix[i, i]) * root else 0.0
         for i in range(dim):
             for j in range(dim):
                 rest[i, j] -= factor[r, i] * factor[r, j]
@@ -308,9 +298,7 @@ def _shorten(lines: Floats, counts: Ints, periodic: Flags, index: Ints, arm: Flo
 
 
 @kernel
-def _locate(
-    lines: Floats, counts: Ints, periodic: Flags, index: Ints, axis: int, arm: float
-) -> tuple[int, float]:
+def _locate(lines: Floats, counts: Ints, periodic: Flags, index: Ints, axis: int, arm: float) -> tuple[int, float]:
     """The cell in which an arm ends along one axis, and how far into it."""
     cell, last = index[axis], counts[axis] - 1
     point = lines[axis, cell] + arm
@@ -362,14 +350,10 @@ def _tilt(
     for p in range(pairs):
         tilt = 0.0
         for i in range(dim):
-            tilt += (
-                (arms[p, 0, i] / shares[p, 0] - arms[p, 1, i] / shares[p, 1]) / 4 * solved[i] / matrix[i, i]
-            )
+            tilt += (arms[p, 0, i] / shares[p, 0] - arms[p, 1, i] / shares[p, 1]) / 4 * solved[i] / matrix[i, i]
         tilts[p] = min(1.0, max(-1.0, tilt))
         for i in range(dim):
-            carried = (
-                arms[p, 0, i] * shares[p, 1] / shares[p, 0] - arms[p, 1, i] * shares[p, 0] / shares[p, 1]
-            )
+            carried = arms[p, 0, i] * shares[p, 1] / shares[p, 0] - arms[p, 1, i] * shares[p, 0] / shares[p, 1]
             left[i] -= 2 * weights[p] * tilts[p] * carried / (shares[p, 0] + shares[p, 1])
     if _shortfall(along, left, gaps) < before:
         for i in range(dim):

@@ -109,9 +109,7 @@ class Parts:
             f"control {k}" + (f" ({control.name!r})" if control.name is not None else "") + regime
             for k, control in enumerate(problem.controls)
         ]
-        made = [
-            self._control(control, name) for control, name in zip(problem.controls, self.names, strict=True)
-        ]
+        made = [self._control(control, name) for control, name in zip(problem.controls, self.names, strict=True)]
         self.matrices, self.forcing = [pair[0] for pair in made], [pair[1] for pair in made]
 
     def _coefficient(self, value: Any, what: str) -> Coefficient:
@@ -131,8 +129,9 @@ class Parts:
         if self._domain is not None:
             inside = self._nodes.full(self._nodes.sample(self._domain, t))
             if (wrong := (inside != 0) & (inside != 1)).any():
+                row = int(wrong.argmax())
                 raise ProblemError(
-                    f"The {self._domain.what} is {inside[wrong.argmax()]:g} at {self._nodes.describe(int(wrong.argmax()))}; "
+                    f"The {self._domain.what} is {inside[row]:g} at {self._nodes.describe(row)}; "
                     "it must be true or false, as in `lambda x, y: x**2 + y**2 < 1`."
                 )
             free &= inside == 1
@@ -146,7 +145,8 @@ class Parts:
     def _sample_obstacles(self, t: float) -> list[Floats | None]:
         nodes = self._nodes
         sides = [
-            side and nodes.full(nodes.sample(side, t, infinite=True)) for side in (self._lower, self._upper)
+            None if side is None else nodes.full(nodes.sample(side, t, infinite=True))
+            for side in (self._lower, self._upper)
         ]
         check_obstacles(sides[0], sides[1], lambda row: f"{nodes.describe(row)}{self._regime}, t = {t:g}")
         return sides
@@ -175,7 +175,8 @@ class Parts:
             return checked_links(matrix, nodes.rows, f"The local operator of {name}", nodes.describe)
 
         def build_jumps(t: float) -> tuple[sparse.csr_array | None, tuple[Term, ...], Field]:
-            scattered, convolved, leaving = None, [], 0.0
+            scattered, convolved = None, []
+            leaving: Field = 0.0
             for rate, part, _ in terms:
                 atoms = part(t).atoms
                 if isinstance(atoms, Convolution):
@@ -197,16 +198,14 @@ class Parts:
         )
 
     def _sampled(self, coefficient: Coefficient) -> InTime[Field]:
-        return InTime(
-            lambda t: self._nodes.sample(coefficient, t, self.free(t)), coefficient.timed or self.free.timed
-        )
+        return InTime(lambda t: self._nodes.sample(coefficient, t, self.free(t)), coefficient.timed or self.free.timed)
 
     def _rate(self, jumps: Jumps, name: str) -> InTime[Floats]:
         rate = self._coefficient(jumps.rate, f"jump rate of {name}")
         key = rate.given if isinstance(rate.given, float) else id(jumps.rate), isinstance(rate.given, float)
         if key not in self._rates:
             self._rates[key] = InTime(
-                lambda t: self.free(t) * self._nodes.sample(rate, t, self.free(t), sign=True),
+                lambda t: np.where(self.free(t), self._nodes.sample(rate, t, self.free(t), sign=True), 0.0),
                 rate.timed or self.free.timed,
             )
         return self._rates[key]
@@ -216,9 +215,7 @@ class Parts:
         if key not in self._jumps:
             sizes = Sizes(jumps, self._nodes.grid, name)
             plain = jumps.size is None and None not in self._nodes.grid._steps
-            part = InTime(
-                lambda t: self._quadrature(sizes, t), sizes.timed or (self.free.timed and not plain)
-            )
+            part = InTime(lambda t: self._quadrature(sizes, t), sizes.timed or (self.free.timed and not plain))
             self._jumps[key] = part, InTime(lambda t: part(t).inflow(t), part.timed or self.boundary.timed)
         return self._jumps[key]
 
@@ -229,9 +226,7 @@ class Parts:
         if slopes.any() and invariant and all(nodes.grid._steps[axis] for axis in np.flatnonzero(slopes)):
             part = lattice_part(sizes, slopes, nodes, self.boundary, t, self._order)
             return (
-                part._replace(atoms=self._kernels.shared(part.atoms))
-                if isinstance(part.atoms, Convolution)
-                else part
+                part._replace(atoms=self._kernels.shared(part.atoms)) if isinstance(part.atoms, Convolution) else part
             )
         return scattered_part(sizes, slopes, nodes, self.boundary, self.free(t), t)
 
@@ -243,18 +238,12 @@ def _timed(*coefficients: Coefficient | None) -> bool:
 def checked_links(matrix: sparse.csr_array, rows: Ints, what: str, describe: Callable[[int], str]) -> Links:
     """Validate a generator's sparse part: finite entries, weights ≥ 0, row sums ≤ 0."""
     links = Links.of(matrix, rows)
-    if (
-        links.sound
-        and links.off_diagonal.min(initial=0) >= 0
-        and np.all(links.sums <= 1e-12 * links.off_diagonal)
-    ):
+    if links.sound and links.off_diagonal.min(initial=0) >= 0 and np.all(links.sums <= 1e-12 * links.off_diagonal):
         return links
     owners = np.repeat(np.arange(rows.size), np.diff(matrix.indptr))
     wrong = ~np.isfinite(matrix.data) | ((matrix.data < 0) & (matrix.indices != rows[owners]))
     row = owners[wrong.argmax()] if wrong.any() else np.argmax(links.sums > 1e-12 * links.off_diagonal)
-    fault = (
-        f"the weight {matrix.data[wrong.argmax()]:g}" if wrong.any() else f"the row sum {links.sums[row]:g}"
-    )
+    fault = f"the weight {matrix.data[wrong.argmax()]:g}" if wrong.any() else f"the row sum {links.sums[row]:g}"
     raise MonotonicityError(
         f"{what} has {fault} at {describe(int(row))}. If the coefficients or the node spacing there are extreme, "
         "rescale the problem; otherwise this is a fault in ipde_sparse."

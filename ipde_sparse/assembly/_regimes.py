@@ -56,9 +56,7 @@ class Stack:
         for regime, part in enumerate(each):
             for rate, factor in part.terms:
                 edges = (("clamp", "clamp"), *factor.edges)
-                lifted = self._kernels.shared(
-                    Convolution(factor.kernel[None], (self._count, *factor.shape), edges)
-                )
+                lifted = self._kernels.shared(Convolution(factor.kernel[None], (self._count, *factor.shape), edges))
                 weights.setdefault(lifted, np.zeros(free.size))[regime * size : (regime + 1) * size] += rate
         scattered = [part.scattered for part in each]
         return Matrices(
@@ -89,9 +87,7 @@ class Stack:
         """For each target regime, the choice of moving there and its cost, infinite where it is not open."""
         found = []
         for target in range(self._count):
-            cost = np.repeat(
-                np.where(np.arange(self._count) == target, np.inf, costs[:, target]), self._nodes.size
-            )
+            cost = np.repeat(np.where(np.arange(self._count) == target, np.inf, costs[:, target]), self._nodes.size)
             cost[~free] = np.inf
             open_rows = np.isfinite(cost)
             links = Links.of(self._moves(target, open_rows * 1.0), self._partition.indices)

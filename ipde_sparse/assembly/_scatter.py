@@ -30,9 +30,7 @@ _REMEDY = (
 Leavers = tuple[Ints, list[Floats], Floats]  # rows, where they land, weights
 
 
-def scattered_part(
-    sizes: Sizes, slopes: Floats, nodes: Nodes, boundary: Boundary, free: Flags, t: float
-) -> JumpPart:
+def scattered_part(sizes: Sizes, slopes: Floats, nodes: Nodes, boundary: Boundary, free: Flags, t: float) -> JumpPart:
     scatter = _Scatter(sizes, slopes, nodes, boundary, t)
     rows = np.flatnonzero(free)
     stored = boundary.timed
@@ -59,9 +57,7 @@ def scattered_part(
         return total
 
     moving = [axis for axis in range(nodes.dim) if sums[:, 3 + axis, axis].any()]
-    return JumpPart(
-        matrix, leaving, inflow_at, moments_of(sums[:, 0], sums[:, 1], sums[:, 3:], sums[:, 2], moving)
-    )
+    return JumpPart(matrix, leaving, inflow_at, moments_of(sums[:, 0], sums[:, 1], sums[:, 3:], sums[:, 2], moving))
 
 
 class _Scatter:
@@ -77,9 +73,7 @@ class _Scatter:
         resolution = np.minimum(widths / 8 if sizes.measure.dim == 1 else widths / 2, 16 * finest)
         spans = 8 if sizes.measure.dim == 1 and any(grid.periodic[axis] for axis in moving) else 1
         empty = Rule(np.zeros((0, sizes.measure.dim)), np.zeros(0), np.zeros(0))
-        self._rule = Rule(
-            *map(np.concatenate, zip(empty, *sizes.rules(slopes, resolution, spans), strict=True))
-        )
+        self._rule = Rule(*map(np.concatenate, zip(empty, *sizes.rules(slopes, resolution, spans), strict=True)))
         self._row = np.zeros(grid.size)
 
     def chunks(self, rows: Ints) -> Iterator[Ints]:
@@ -89,9 +83,7 @@ class _Scatter:
     def refuse_if_large(self, rows: Ints, stored: bool) -> None:
         """Judge the matrix by a few of its rows."""
         if rows.size * self._rule.weights.size > _PAIRS:
-            sample = rows[
-                (np.arange(1, 17) * 0.618034 % 1 * rows.size).astype(int)
-            ]  # in no step with any axis
+            sample = rows[(np.arange(1, 17) * 0.618034 % 1 * rows.size).astype(int)]  # in no step with any axis
             found = [self.rows(part) for part in self.chunks(sample)]
             entries = sum(part[1].size for part in found) / sample.size * rows.size
             leavers = sum(part[4][0].size for part in found) / sample.size * rows.size
@@ -112,9 +104,7 @@ class _Scatter:
             self._sizes.compensated(rule), self._sizes.measure.singularity >= 0, self._threshold, self._row,
         )  # fmt: skip
         row, atom = np.nonzero(left)
-        points = self._boundary.fold(
-            [x[row] + jump[row, atom] for x, jump in zip(states, jumps, strict=True)]
-        )
+        points = self._boundary.fold([x[row] + jump[row, atom] for x, jump in zip(states, jumps, strict=True)])
         return counts, columns, entries, sums, (part[row], points, left[row, atom])
 
 

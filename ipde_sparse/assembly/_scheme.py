@@ -68,9 +68,7 @@ class Scheme:
 
     def _stack(self, regimes: Regimes, stack: Stack) -> None:
         parts, counts = self.parts, [len(part.matrices) for part in self.parts]
-        self.free = InTime(
-            lambda t: np.concatenate([p.free(t) for p in parts]), any(p.free.timed for p in parts)
-        )
+        self.free = InTime(lambda t: np.concatenate([p.free(t) for p in parts]), any(p.free.timed for p in parts))
         self.held = InTime(lambda t: stack.held([p.held(t) for p in parts]), any(p.held.timed for p in parts))
         self.matrices, self.forcing = [], []
 
@@ -85,18 +83,14 @@ class Scheme:
                 )
             )
             self.forcing.append(
-                InTime(
-                    lambda t: stack.forcing([one(t) for one in forcing]), any(one.timed for one in forcing)
-                )
+                InTime(lambda t: stack.forcing([one(t) for one in forcing]), any(one.timed for one in forcing))
             )
             self.closed.append(stack.rows_without(control, counts))
 
         for control in range(max(counts)):
             add(control)
         if regimes.switching_cost is not None:
-            self.switches = InTime(
-                lambda t: stack.switches(regimes.switching_cost, self.free(t)), self.free.timed
-            )
+            self.switches = InTime(lambda t: stack.switches(regimes.switching_cost, self.free(t)), self.free.timed)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -104,7 +98,7 @@ class Scheme:
 
     @property
     def timed(self) -> bool:
-        return self.held.timed or any(one.timed for one in (*self.matrices, *self.forcing))
+        return self.held.timed or any(a.timed or b.timed for a, b in zip(self.matrices, self.forcing, strict=True))
 
     def initial(self) -> Floats:
         return self.partition.gather(np.concatenate([part.initial() for part in self.parts]))
@@ -142,9 +136,7 @@ class Side:
                         f"The discount of {scheme.blame(control, int(generator.loss.argmin()))} is negative, so the "
                         "stationary equation is no M-matrix problem. Make it ≥ 0, or solve over a finite horizon."
                     )
-        return Family(
-            generators + [switch for switch, _ in scheme.switches(t)], scheme.partition, scheme.describe
-        )
+        return Family(generators + [switch for switch, _ in scheme.switches(t)], scheme.partition, scheme.describe)
 
     def _generator(self, matrices: Matrices, t: float, shared: dict[object, tuple[Term, ...]]) -> Generator:
         local, jumps, reaction = self._weights
@@ -155,14 +147,10 @@ class Side:
                 Links.of(local * links.matrix + jumps * matrices.scattered, partition.indices),
                 1.0,
             )
-        loss = np.where(
-            free, reaction * matrices.discount + jumps * matrices.leaving, float(self._stationary)
-        )
+        loss = np.where(free, reaction * matrices.discount + jumps * matrices.leaving, float(self._stationary))
         key = tuple((id(rate), factor) for rate, factor in matrices.terms)
         if key not in shared:
-            shared[key] = (
-                matrices.terms if jumps == 1 else tuple((jumps * r, f) for r, f in matrices.terms if jumps)
-            )
+            shared[key] = matrices.terms if jumps == 1 else tuple((jumps * r, f) for r, f in matrices.terms if jumps)
         return Generator(links, weight, loss, shared[key], partition)
 
     def _least_discount(self, t: float) -> float:
@@ -171,9 +159,7 @@ class Side:
 
     def _forcing(self, t: float) -> list[Field]:
         _, jumps, reaction = self._weights
-        return [
-            reaction * source + jumps * inflow for source, inflow in (one(t) for one in self.scheme.forcing)
-        ]
+        return [reaction * source + jumps * inflow for source, inflow in (one(t) for one in self.scheme.forcing)]
 
     def equation(self, t: float, scale: float, known: Floats | Sequence[Floats]) -> Equation:
         """(I + scale·G_k) u = known + scale·forcing_k, without the identity if stationary.
@@ -216,17 +202,13 @@ class Side:
 
 def _check(problem: Problem | Regimes, grid: Grid, order: int, team: Team) -> None:
     if not isinstance(problem, Problem | Regimes):
-        raise ProblemError(
-            f"problem is {type(problem).__name__}; give a Problem, as in Problem(controls, initial=g)."
-        )
+        raise ProblemError(f"problem is {type(problem).__name__}; give a Problem, as in Problem(controls, initial=g).")
     if not isinstance(grid, Grid):
         raise ProblemError(f"grid is {type(grid).__name__}; give a Grid, as in Grid(np.linspace(0, 1, 101)).")
     if isinstance(order, bool) or order not in (1, 2):
         raise ProblemError(f"order is {order!r}; it must be 1 (the paper's scheme) or 2.")
     if grid.shape[0] < team.count:
-        raise ProblemError(
-            f"The first axis has {grid.shape[0]} nodes for {team.count} processes; use fewer processes."
-        )
+        raise ProblemError(f"The first axis has {grid.shape[0]} nodes for {team.count} processes; use fewer processes.")
     problems = problem.problems if isinstance(problem, Regimes) else (problem,)
     controls, stencil = max(len(one.controls) for one in problems), 2 * len(grid.axes) + 1
     rows = len(problems) * grid.size

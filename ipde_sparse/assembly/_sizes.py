@@ -23,9 +23,7 @@ class Sizes:
         self._what = f"jump size of {owner}"
         dim, axis = len(grid.axes), jumps.axis
         if axis is not None and not -dim <= axis < dim:
-            raise ProblemError(
-                f"The jumps of {owner} have axis={axis}, but the grid's axes are 0 to {dim - 1}."
-            )
+            raise ProblemError(f"The jumps of {owner} have axis={axis}, but the grid's axes are 0 to {dim - 1}.")
         self._targets = list(range(dim)) if axis is None else [axis % dim]
         if jumps.size is None and self.measure.dim != len(self._targets):
             raise ProblemError(
@@ -42,9 +40,7 @@ class Sizes:
         if self.jumps.size is None:
             out[self._targets] = points.T[:, None, :]
             return out
-        arguments = [np.broadcast_to(x[:, None], shape) for x in states] + [
-            np.broadcast_to(z, shape) for z in points.T
-        ]
+        arguments = [np.broadcast_to(x[:, None], shape) for x in states] + [np.broadcast_to(z, shape) for z in points.T]
         result = call(self.jumps.size, [t, *arguments] if self.timed else arguments, self._what)
         listed = isinstance(result, list | tuple) or np.ndim(result) == 3
         components = list(result) if listed else [result]
@@ -119,7 +115,5 @@ class Sizes:
         Zero stands for the local spacing. Jumps that may be confined to an oblique line need more room, because
         no diffusion across that line is at hand to offset the variance that interpolation adds.
         """
-        widths = np.array(
-            [self.grid._length(axis) / np.sqrt(count) for axis, count in enumerate(self.grid.shape)]
-        )
+        widths = np.array([self.grid._length(axis) / np.sqrt(count) for axis, count in enumerate(self.grid.shape)])
         return widths / 4 if self.jumps.size is not None and len(moving) > 1 else np.zeros(widths.size)

@@ -65,9 +65,7 @@ class System:
         check_positive(dt, "dt")
         shape = self._scheme.shape
         if np.ndim(previous) > 1 and np.shape(previous) != shape:
-            raise ProblemError(
-                f"previous has shape {np.shape(previous)}; give it flat or with shape {shape}."
-            )
+            raise ProblemError(f"previous has shape {np.shape(previous)}; give it flat or with shape {shape}.")
         values = as_vector(previous, math.prod(shape), "previous", finite=True)
         return Bellman._of(self._stepping.equation(self._t, float(dt), values), self._layout, values)
 

@@ -27,9 +27,7 @@ class Barrier:
     def __init__(self, solve: Callable[[PolicyMatrix, Floats, float], Floats]) -> None:
         self._solve = solve
         self._height: Floats | None = None
-        self.stuck_row: int | None = (
-            None  # where a nearly optimal policy was singular, if that was the failure
-        )
+        self.stuck_row: int | None = None  # where a nearly optimal policy was singular, if that was the failure
 
     def bound(self, equation: Equation, matrix: PolicyMatrix, values: Floats, choice: Choice) -> float:
         """A bound on max|values - u*|, infinite if none was found. `choice` is greedy at `values`."""
@@ -48,9 +46,7 @@ class Barrier:
             if any_stuck:
                 self.stuck_row = int(partition.gather(stuck).argmax())
                 break
-            self._height = self._raise(
-                matrix, np.zeros(values.size) if self._height is None else self._height
-            )
+            self._height = self._raise(matrix, np.zeros(values.size) if self._height is None else self._height)
         return np.inf
 
     def _raise(self, matrix: PolicyMatrix, height: Floats) -> Floats:
@@ -95,12 +91,10 @@ def _check(equation: Equation, values: Floats, choice: Choice, height: Floats) -
     down, up = np.minimum(np.maximum(down, excess), room), np.minimum(up, -excess)
     # Loose rows must not set δ: they are tested against it below.
     loose &= choice.action != (UPPER if sign > 0 else LOWER)
-    (delta,) = partition.max(
-        max(np.max(np.maximum(down, -room), initial=0.0), np.max(up, where=~loose, initial=0.0))
-    )
+    (delta,) = partition.max(max(np.max(np.maximum(down, -room), initial=0.0), np.max(up, where=~loose, initial=0.0)))
     for control, rows, gap, slope, noise in unsupported:
         not_below = (gap + noise > delta * slope) & (room[rows] > delta)
         not_above = (gap - noise < -delta * slope) & (up[rows] > delta) & (choice.policy[rows] == control)
         wanted[rows[not_below | not_above]] = control
-    (failed,) = partition.max(np.any(wanted >= 0))
+    (failed,) = partition.max(bool(np.any(wanted >= 0)))
     return np.inf if failed else delta * top, wanted

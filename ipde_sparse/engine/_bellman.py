@@ -72,9 +72,7 @@ class Bellman:
         upper: ArrayLike | None = None,
     ) -> None:
         if sparse.issparse(matrices) or not _is_sequence(matrices) or getattr(matrices, "ndim", 3) != 3:
-            raise ProblemError(
-                "matrices must be a list with one matrix per control; for one control write [A], [b]."
-            )
+            raise ProblemError("matrices must be a list with one matrix per control; for one control write [A], [b].")
         if not len(matrices):
             raise ProblemError("There are no controls; give at least one matrix and one right-hand side.")
         self.matrices = [_as_matrix(matrix, control) for control, matrix in enumerate(matrices)]
@@ -84,13 +82,10 @@ class Bellman:
                 raise ProblemError(
                     f"Matrix {control} has {matrix.shape[0]} rows but matrix 0 has {size}; make them equal."
                 )
-        self.rhs, self.sense, self.lower, self.upper = _checked_data(
-            size, len(matrices), rhs, sense, lower, upper
-        )
+        self.rhs, self.sense, self.lower, self.upper = _checked_data(size, len(matrices), rhs, sense, lower, upper)
         partition = Partition(size)
         generators = [
-            _generator(matrix, control, self.rhs[control], partition)
-            for control, matrix in enumerate(self.matrices)
+            _generator(matrix, control, self.rhs[control], partition) for control, matrix in enumerate(self.matrices)
         ]
         self._family, self._identity, self._scale = Family(generators, partition), 0.0, 1.0
         self._require_nonsingular()
@@ -101,9 +96,7 @@ class Bellman:
         self = cls.__new__(cls)
         self._family, self._identity, self._scale = equation[:3]
         self.rhs, self.sense = [b.copy() for b in equation.rhs], "min" if equation.sign > 0 else "max"
-        self.lower, self.upper = (
-            side.copy() if side.size else None for side in (equation.lower, equation.upper)
-        )
+        self.lower, self.upper = (side.copy() if side.size else None for side in (equation.lower, equation.upper))
         self._layout, self._start = layout, start
         self._require_nonsingular()
         return self
@@ -136,9 +129,7 @@ class Bellman:
 
     def __repr__(self) -> str:
         count = len(self.rhs)
-        sides = "".join(
-            f", {name} obstacle" for name in ("lower", "upper") if getattr(self, name) is not None
-        )
+        sides = "".join(f", {name} obstacle" for name in ("lower", "upper") if getattr(self, name) is not None)
         return f"Bellman({self.rhs[0].size:,} rows, {count} control{'s' * (count > 1)}, sense={self.sense!r}{sides})"
 
 
@@ -170,9 +161,7 @@ def as_vector(value: Any, size: int, what: str, *, finite: bool = False, copy: b
     )
     wrong = ~np.isfinite(vector) if finite else np.isnan(vector)
     if wrong.any():
-        raise ProblemError(
-            f"{what} is {vector[wrong.argmax()]} in row {wrong.argmax()}; give a number there."
-        )
+        raise ProblemError(f"{what} is {vector[wrong.argmax()]} in row {wrong.argmax()}; give a number there.")
     return vector
 
 
@@ -181,12 +170,8 @@ def _checked_data(
 ) -> tuple[list[Floats], str, Floats | None, Floats | None]:
     sign_of(sense)
     if not _is_sequence(rhs) or len(rhs) != controls:
-        raise ProblemError(
-            f"rhs must be a list with one right-hand side for each of the {controls} matrices."
-        )
-    vectors = [
-        as_vector(b, size, f"The right-hand side of control {k}", copy=copy) for k, b in enumerate(rhs)
-    ]
+        raise ProblemError(f"rhs must be a list with one right-hand side for each of the {controls} matrices.")
+    vectors = [as_vector(b, size, f"The right-hand side of control {k}", copy=copy) for k, b in enumerate(rhs)]
     forbidden = np.ones(size, dtype=bool)
     for vector in vectors:
         forbidden &= np.isinf(vector)
@@ -226,9 +211,7 @@ def _as_matrix(matrix: Any, control: int) -> Any:
                 "other linear operators have no entries to check."
             )
     if len(matrix.shape) != 2 or not 0 < matrix.shape[0] == matrix.shape[1]:
-        raise ProblemError(
-            f"Matrix {control} has shape {matrix.shape}; give a list of square matrices with rows."
-        )
+        raise ProblemError(f"Matrix {control} has shape {matrix.shape}; give a list of square matrices with rows.")
     require(200 * matrix.shape[0], f"An equation with {matrix.shape[0]:,} rows", "Use fewer rows.")
     if isinstance(matrix, Operator):
         return (
@@ -275,9 +258,7 @@ def _generator(matrix: Any, control: int, rhs: Floats, partition: Partition) -> 
                 "where it must subtract one; pass I - dt·J rather than J."
             )
         loss += weights * factor.inside
-    generator = Generator(
-        links, -1.0, loss, tuple((-weights, factor) for weights, factor in terms), partition
-    )
+    generator = Generator(links, -1.0, loss, tuple((-weights, factor) for weights, factor in terms), partition)
     slack = _kernels.EPS * (np.diff(entries.indptr) + 8 + 64 * len(terms)) * np.abs(generator.outflow - loss)
     if (short := (loss < -slack) & np.isfinite(rhs)).any():
         raise _IllPosedError(

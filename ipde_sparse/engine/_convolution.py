@@ -53,9 +53,7 @@ class Convolution:
             )
         for pair in self.edges:
             if pair != ("wrap", "wrap") and not set(pair) <= {"absorb", "clamp"}:
-                raise ProblemError(
-                    f"Edges {pair} are unknown; use 'absorb', 'clamp', or 'wrap' on both sides."
-                )
+                raise ProblemError(f"Edges {pair} are unknown; use 'absorb', 'clamp', or 'wrap' on both sides.")
         wrong = ~(np.isfinite(self.kernel) & (self.kernel >= 0))
         if wrong.any():
             where = np.unravel_index(wrong.argmax(), wrong.shape)
@@ -83,9 +81,7 @@ class Convolution:
         lengths = list(self.kernel.shape)
         for axis, length, _, _ in self._padding:
             lengths[axis] = length
-        places = [
-            (radius - np.arange(2 * radius + 1)) % n for radius, n in zip(self._radii, lengths, strict=True)
-        ]
+        places = [(radius - np.arange(2 * radius + 1)) % n for radius, n in zip(self._radii, lengths, strict=True)]
         flat = np.ravel_multi_index(np.ix_(*places), lengths)
         folded = np.bincount(flat.ravel(), self.kernel.ravel(), math.prod(lengths))
         return fft.rfftn(folded.reshape(lengths), axes=self._axes[::-1])
@@ -134,9 +130,7 @@ class Convolution:
     def diagonal(self) -> Floats:
         """The weight with which each node lands on itself."""
         array = self.kernel
-        for axis, (count, radius, (low, high)) in enumerate(
-            zip(self.shape, self._radii, self.edges, strict=True)
-        ):
+        for axis, (count, radius, (low, high)) in enumerate(zip(self.shape, self._radii, self.edges, strict=True)):
             along = np.moveaxis(array, axis, 0)
             centre = along[radius % count :: count].sum(axis=0) if low == "wrap" else along[radius]
             own = np.repeat(centre[None], count, axis=0)
@@ -150,9 +144,7 @@ class Convolution:
     @property
     def entries(self) -> int:
         """An upper bound on the entries of `tocsr`."""
-        return self.size * min(
-            int(np.count_nonzero(self.kernel)), math.prod(self.shape[a] for a in self._axes)
-        )
+        return self.size * min(int(np.count_nonzero(self.kernel)), math.prod(self.shape[a] for a in self._axes))
 
     def tocsr(self) -> sparse.csr_array:
         """T as a matrix."""
@@ -205,9 +197,7 @@ class Convolution:
             upper_share = (distance**2 / 4.0**level - 1) / 3
             for direction in (1, -1):
                 mass = marginal[::direction][radius + 1 :]
-                lumps = np.bincount(
-                    np.r_[level, level + 1], np.r_[mass * (1 - upper_share), mass * upper_share]
-                )
+                lumps = np.bincount(np.r_[level, level + 1], np.r_[mass * (1 - upper_share), mass * upper_share])
                 found += [(2**j, axis, direction, lump) for j, lump in enumerate(lumps) if lump > 0]
         found.sort()
         offsets = np.zeros((len(self.shape), len(found)), dtype=np.int64)

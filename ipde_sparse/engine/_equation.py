@@ -95,6 +95,4 @@ class Equation(NamedTuple):
         generators = [generator.restricted(partition) for generator in self.family.generators]
         family = Family(generators, partition, self.family.describe)
         lower, upper = (partition.local(side) if side.size else side for side in (self.lower, self.upper))
-        return self._replace(
-            family=family, rhs=[partition.local(b) for b in self.rhs], lower=lower, upper=upper
-        )
+        return self._replace(family=family, rhs=[partition.local(b) for b in self.rhs], lower=lower, upper=upper)

@@ -34,12 +34,8 @@ class Links:
     @classmethod
     def of(cls, matrix: sparse.csr_array, rows: Ints) -> "Links":
         sums, off = np.zeros(rows.size), np.zeros(rows.size)
-        found = over_rows(
-            _kernels.summarise, rows.size, matrix.indptr, matrix.indices, matrix.data, rows, sums, off
-        )
-        return cls(
-            matrix, sums, off, max(width for width, _, _ in found), all(row < 0 for _, row, _ in found)
-        )
+        found = over_rows(_kernels.summarise, rows.size, matrix.indptr, matrix.indices, matrix.data, rows, sums, off)
+        return cls(matrix, sums, off, max(width for width, _, _ in found), all(row < 0 for _, row, _ in found))
 
 
 class Products:
@@ -92,9 +88,7 @@ class Generator:
         """G·values."""
         here, matrix = self.partition.local(values), self.links.matrix
         out = np.empty(here.size)
-        over_rows(
-            _kernels.link_products, here.size, matrix.indptr, matrix.indices, matrix.data, values, here, out
-        )
+        over_rows(_kernels.link_products, here.size, matrix.indptr, matrix.indices, matrix.data, values, here, out)
         out = self.weight * out + self.loss * here
         return out + products.differences(self.terms) if self.terms else out
 
@@ -114,8 +108,4 @@ class Generator:
         diagonal = (0.0 if self.instant else identity) + scale * self.outflow
         off_diagonal = links - sparse.diags_array(links.diagonal(), format="csr")
         matrix = sparse.diags_array(diagonal, format="csr") - (scale * self.weight) * off_diagonal
-        return (
-            Operator(matrix, [(-scale * rate, factor) for rate, factor in self.terms])
-            if self.terms
-            else matrix
-        )
+        return Operator(matrix, [(-scale * rate, factor) for rate, factor in self.terms]) if self.terms else matrix

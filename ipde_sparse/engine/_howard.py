@@ -71,9 +71,7 @@ def howard(
     (array([1.5, 1. ]), [1, 0])
     """
     if not isinstance(bellman, Bellman):
-        raise ProblemError(
-            f"howard takes a Bellman, not {type(bellman).__name__}; use Bellman(matrices, rhs)."
-        )
+        raise ProblemError(f"howard takes a Bellman, not {type(bellman).__name__}; use Bellman(matrices, rhs).")
     check_tolerance(tol)
     solver = make_solver(linear_solver)
     iteration, team = Howard(solver), team_of(solver)
@@ -90,6 +88,4 @@ def howard(
 
 def check_tolerance(tol: float) -> None:
     if not isinstance(tol, numbers.Real) or not 0 <= tol < 1:
-        raise ProblemError(
-            f"tol is {tol!r}; it is relative to the size of the solution, so give 0 ≤ tol < 1."
-        )
+        raise ProblemError(f"tol is {tol!r}; it is relative to the size of the solution, so give 0 ≤ tol < 1.")

@@ -72,8 +72,8 @@ def improve(equation: Equation, values: Floats, before: Choice | None, goal: flo
             _kernels.decide, rows, policy, score, residual, here, lower, upper, sign, size, revise,
             held_action, action, chosen,
         )  # fmt: skip
-        found = blocks[0] if len(blocks) == 1 else np.max(blocks, axis=0)
-        error, held_error, changed, noise = partition.max(*found, noise)
+        worst = blocks[0] if len(blocks) == 1 else np.max(blocks, axis=0)
+        error, held_error, changed, noise = partition.max(*worst, noise)
         if held_error > goal * size and error > record * size:
             break
     return Choice(policy, action, chosen, score, error, held_error, noise, size, int(changed))

@@ -66,9 +66,7 @@ class Howard:
         self._barrier = Barrier(solver.solve)
         self._amplification = 1.0  # the bound over the scaled residual, where row sums vanish
 
-    def solve(
-        self, equation: Equation, values: Floats, tol: float, tick: Callable[[], None] = lambda: None
-    ) -> Outcome:
+    def solve(self, equation: Equation, values: Floats, tol: float, tick: Callable[[], None] = lambda: None) -> Outcome:
         """Iterate from `values` until the error is proved within ``tol * max|u|`` or at the round-off floor."""
         if self._matrix is None or self._matrix._family is not equation.family:
             self._matrix = PolicyMatrix(equation.family)
@@ -80,9 +78,7 @@ class Howard:
         while True:
             choice = improve(equation, values, choice, pace.goal, pace.revise_below)
 
-            if choice.error <= pace.goal * choice.size or (
-                pace.stalled and choice.error <= 10 * choice.noise
-            ):
+            if choice.error <= pace.goal * choice.size or (pace.stalled and choice.error <= 10 * choice.noise):
                 bound = self._certify(equation, matrix, values, choice, pace, tol)
                 if bound is not None:
                     self._choice = choice
@@ -95,17 +91,13 @@ class Howard:
             self._evaluations += 1
             tick()
 
-    def _adopt(
-        self, equation: Equation, matrix: PolicyMatrix, values: Floats, choice: Choice
-    ) -> tuple[Floats, bool]:
+    def _adopt(self, equation: Equation, matrix: PolicyMatrix, values: Floats, choice: Choice) -> tuple[Floats, bool]:
         """Put `matrix` on the chosen policy, or a nonsingular one near it; give its residual and if it is new."""
         is_new = matrix._select(equation, choice.action)
         if equation.strict:
             return choice.residual, choice.changed > 0
         before = self._proper
-        if equation.family.partition.max(
-            is_new or before is None or not np.array_equal(before, choice.action)
-        )[0]:
+        if equation.family.partition.max(is_new or before is None or not np.array_equal(before, choice.action))[0]:
             self._proper = make_proper(equation, matrix, choice.action, before)
         changed, repaired = equation.family.partition.max(
             before is None or not np.array_equal(matrix._action, before),
@@ -122,9 +114,7 @@ class Howard:
         bound = self._barrier.bound(equation, matrix, values, choice)
         if bound > tol * choice.size and choice.error > 0 and not pace.stalled:
             pace.goal = (
-                choice.error
-                / choice.size
-                * max(1e-4 if bound == np.inf else 0, 0.3 * tol * choice.size / bound)
+                choice.error / choice.size * max(1e-4 if bound == np.inf else 0, 0.3 * tol * choice.size / bound)
             )
             self._amplification = tol / max(pace.goal, 1e-20)
             return None
@@ -153,9 +143,7 @@ class Howard:
 
     @property
     def stats(self) -> Stats:
-        iterations, setups = (
-            now - then for now, then in zip(self._solver_counts(), self._counted, strict=True)
-        )
+        iterations, setups = (now - then for now, then in zip(self._solver_counts(), self._counted, strict=True))
         return Stats(self._evaluations, iterations, setups, perf_counter() - self._started)
 
 
@@ -185,7 +173,5 @@ def settle(equation: Equation, outcome: Outcome, tol: float) -> Settled:
         bound += float(np.abs(values - moved).max())
         pressure = improve(equation, values, choice, np.inf, np.inf).score * equation.sign
         level = max(choice.error, tol * choice.size if equation.strict else 0) + choice.noise
-        stopped = ((choice.action == LOWER) & (pressure > level)) | (
-            (choice.action == UPPER) & (pressure < -level)
-        )
+        stopped = ((choice.action == LOWER) & (pressure > level)) | ((choice.action == UPPER) & (pressure < -level))
     return Settled(values, partition.gather(choice.policy), partition.gather(stopped), bound)

@@ -59,9 +59,7 @@ def summarise(
 
 
 @kernel
-def differences(
-    i: int, indptr: Ints, indices: Ints, data: Floats, values: Floats, own: float
-) -> tuple[float, float]:
+def differences(i: int, indptr: Ints, indices: Ints, data: Floats, values: Floats, own: float) -> tuple[float, float]:
     """Σ_j w_ij (u_i - u_j) for one row, and the sum of its terms' sizes."""
     total, sizes = 0.0, 0.0
     for p in range(np.uintp(indptr[i]), np.uintp(indptr[i + 1])):
@@ -158,9 +156,7 @@ def decide(
     The obstacle against the sense keeps the rows it held `before` unless `revise` is set. Returns the
     error of the whole equation, the error with those rows held, and the number of rows that changed.
     """
-    own, own_action, other, other_action = (
-        (upper, UPPER, lower, LOWER) if sign > 0 else (lower, LOWER, upper, UPPER)
-    )
+    own, own_action, other, other_action = (upper, UPPER, lower, LOWER) if sign > 0 else (lower, LOWER, upper, UPPER)
     noise = FLOOR * size
     error, held_error, changed = 0.0, 0.0, 0
     for row in range(first, last):
@@ -240,9 +236,7 @@ def capacities(indptr: Ints, indices: Ints, rows: Ints, most: Ints) -> None:
 
 
 @kernel
-def multiply(
-    first: int, last: int, indptr: Ints, indices: Ints, data: Floats, vector: Floats, out: Floats
-) -> None:
+def multiply(first: int, last: int, indptr: Ints, indices: Ints, data: Floats, vector: Floats, out: Floats) -> None:
     for i in range(first, last):
         total = 0.0
         for p in range(np.uintp(indptr[np.uintp(i)]), np.uintp(indptr[np.uintp(i + 1)])):

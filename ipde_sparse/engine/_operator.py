@@ -73,9 +73,7 @@ class Operator(LinearOperator):
     def __mul__(self, other: Any) -> Any:
         if isinstance(other, numbers.Real):
             factor = float(other)
-            return Operator(
-                self._sparse * factor, [(weights * factor, term) for weights, term in self._terms]
-            )
+            return Operator(self._sparse * factor, [(weights * factor, term) for weights, term in self._terms])
         return super().__mul__(other)
 
     def __rmul__(self, other: Any) -> Any:

@@ -83,9 +83,7 @@ class PolicyMatrix:
     def __matmul__(self, vector: Any) -> Floats:
         vector = np.ascontiguousarray(vector, dtype=float)
         if vector.shape != self.shape[1:]:
-            raise ValueError(
-                f"A matrix of shape {self.shape} cannot multiply an array of shape {vector.shape}."
-            )
+            raise ValueError(f"A matrix of shape {self.shape} cannot multiply an array of shape {vector.shape}.")
         out = np.empty(self.shape[0])
         over_rows(_kernels.multiply, out.size, self._pointers, self._columns, self._entries, vector, out)
         self._subtract_terms(vector, out)
@@ -93,9 +91,7 @@ class PolicyMatrix:
 
     def tocsr(self) -> sparse.csr_array:
         """A copy of the whole matrix; `SizeError` if its convolutions make that too large."""
-        matrix = Operator(
-            self._sparse, [(-weights, factor) for factor, weights in self._terms.items()]
-        ).tocsr()
+        matrix = Operator(self._sparse, [(-weights, factor) for factor, weights in self._terms.items()]).tocsr()
         return canonical(matrix)
 
     def stand_in(self) -> sparse.csr_array:

@@ -37,9 +37,7 @@ def stuck_rows(matrix: PolicyMatrix) -> tuple[Flags, bool]:
         reached[breadth_first_order(graph, size, return_predecessors=False)[1:]] = True
         local = partition.local(reached)
         for factor, weights in matrix._terms.items():
-            local = local | (
-                (weights > 0) & (partition.local(factor.apply(reached * 1.0)) > _ROUND_OFF * factor.mass)
-            )
+            local = local | ((weights > 0) & (partition.local(factor.apply(reached * 1.0)) > _ROUND_OFF * factor.mass))
         reached = partition.gather(local)
     return ~partition.local(reached), count < size
 
@@ -66,7 +64,8 @@ def make_proper(equation: Equation, matrix: PolicyMatrix, action: Ints, fallback
 
 def _candidates(equation: Equation, fallback: Ints | None) -> Iterator[tuple[Ints | int, Flags | bool]]:
     if fallback is not None:
-        yield fallback, True
+        # A row that the opposing obstacle has just released must not be handed back to it.
+        yield fallback, fallback != (LOWER if equation.sign > 0 else UPPER)
     for control, rhs in enumerate(equation.rhs):
         yield control, np.isfinite(rhs)
     for stop, obstacle in ((UPPER, equation.upper), (LOWER, equation.lower))[:: int(equation.sign)]:

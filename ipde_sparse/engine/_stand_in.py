@@ -26,9 +26,7 @@ class StandIn:
         self.wide = bool(family.pointers[-1] > _WIDE * self._rows.size)
         self._lumped: dict[Convolution, tuple[int, sparse.csr_array]] = {}
 
-    def build(
-        self, matrix: sparse.csr_array, sums: Floats, terms: dict[Convolution, Floats]
-    ) -> sparse.csr_array:
+    def build(self, matrix: sparse.csr_array, sums: Floats, terms: dict[Convolution, Floats]) -> sparse.csr_array:
         """The stand-in of `matrix` - Σ diag(weights)·T. Rows keep their diagonal first."""
         if self.wide:
             matrix = self._thin(matrix, sums)
@@ -63,9 +61,7 @@ class StandIn:
         return self._lumped[factor][1]
 
     def _thin(self, matrix: sparse.csr_array, sums: Floats) -> sparse.csr_array:
-        columns = np.empty(
-            (sums.size, _WIDE + 2 * int(matrix.shape[1]).bit_length()), dtype=matrix.indices.dtype
-        )
+        columns = np.empty((sums.size, _WIDE + 2 * int(matrix.shape[1]).bit_length()), dtype=matrix.indices.dtype)
         entries = np.zeros(columns.shape)
         over_rows(_lump_rows, sums.size, matrix.indptr, matrix.indices, matrix.data, sums, columns, entries)
         kept = entries != 0

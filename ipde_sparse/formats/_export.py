@@ -70,9 +70,7 @@ def export(bellman: Bellman, folder: Folder, *, format: str = "mtx", toeplitz: b
     return bundle.write(folder, "bellman", fields, bellman._layout)
 
 
-def export_operators(
-    system: Any, folder: Folder, *, format: str = "mtx", toeplitz: bool | None = None
-) -> Path:
+def export_operators(system: Any, folder: Folder, *, format: str = "mtx", toeplitz: bool | None = None) -> Path:
     """Write each control's L_h and J_h, as ``L_0``, ``J_0``, ``L_1``, ….
 
     Parameters
@@ -97,9 +95,7 @@ def export_operators(
     ['J_0.npz', 'L_0.npz', 'manifest.json']
     """
     if not (hasattr(system, "local") and hasattr(system, "jumps")):
-        raise ProblemError(
-            f"Got a {type(system).__name__}; give the System that assemble(problem, grid) returns."
-        )
+        raise ProblemError(f"Got a {type(system).__name__}; give the System that assemble(problem, grid) returns.")
     bundle = _Bundle(format, [*system.local, *system.jumps], toeplitz)
     controls = [
         {"local": bundle.matrix(f"L_{k}", local), "jumps": bundle.matrix(f"J_{k}", jumps)}
@@ -159,11 +155,7 @@ def export_policy(
             weights_of[convolution] = weights_of.get(convolution, 0) + np.where(rows, weights, 0)
     if not np.isfinite(rhs).all():
         row = np.argmin(np.isfinite(rhs))
-        cause = (
-            "stops where there is no obstacle"
-            if stopped[row]
-            else f"takes the forbidden control {choice[row]}"
-        )
+        cause = "stops where there is no obstacle" if stopped[row] else f"takes the forbidden control {choice[row]}"
         raise ProblemError(f"In row {row} the policy {cause}. Choose otherwise there.")
 
     chosen = Operator(part, [(weights, convolution) for convolution, weights in weights_of.items()])
@@ -205,9 +197,7 @@ def _decisions(bellman: Bellman, policy: Any, stopped: Any) -> tuple[Ints, Flags
     if values is None:
         both = held & np.isfinite(lower) & np.isfinite(upper) & (lower != upper)
         if both.any():
-            raise ProblemError(
-                f"Row {both.argmax()} could stop at either obstacle. Give the result of howard."
-            )
+            raise ProblemError(f"Row {both.argmax()} could stop at either obstacle. Give the result of howard.")
         values = 0.0
     values = np.ravel(values)
     return choice.astype(int), held, np.where(abs(values - lower) <= abs(values - upper), lower, upper)
@@ -216,9 +206,7 @@ def _decisions(bellman: Bellman, policy: Any, stopped: Any) -> tuple[Ints, Flags
 def _per_row(given: Any, size: int, name: str) -> Any:
     array = np.asarray(given)
     if array.dtype.kind not in "biuf" or (array.ndim and array.size != size):
-        raise ProblemError(
-            f"{name} has shape {array.shape} and type {array.dtype}; give {size} numbers, one a row."
-        )
+        raise ProblemError(f"{name} has shape {array.shape} and type {array.dtype}; give {size} numbers, one a row.")
     return np.broadcast_to(array.ravel(), size)
 
 
@@ -231,9 +219,7 @@ class _Bundle:
 
     def __init__(self, format: str, matrices: Sequence[Matrix], toeplitz: bool | None) -> None:
         if format not in FORMATS:
-            raise FormatError(
-                f"The format {format!r} is unknown; choose from {', '.join(map(repr, FORMATS))}."
-            )
+            raise FormatError(f"The format {format!r} is unknown; choose from {', '.join(map(repr, FORMATS))}.")
         if toeplitz is None:
             entries = [sum(each.entries for _, each in _parts(matrix)[1]) for matrix in matrices]
             toeplitz = max(entries) > _MOST_ENTRIES or _BYTES_PER_ENTRY * sum(entries) > limit()
@@ -257,9 +243,7 @@ class _Bundle:
             if convolution not in self._convolutions:
                 self._convolutions.append(convolution)
             reference = self.add(f"{name}_weights_{index}", weights)
-            entry["terms"].append(
-                {"weights": reference, "convolution": self._convolutions.index(convolution)}
-            )
+            entry["terms"].append({"weights": reference, "convolution": self._convolutions.index(convolution)})
         return entry
 
     def write(self, folder: Folder, kind: str, fields: dict[str, Any], layout: Layout | None) -> Path:

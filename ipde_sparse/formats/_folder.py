@@ -52,9 +52,7 @@ def replacing(folder: str | os.PathLike[str]) -> Iterator[Path]:
         finally:
             shutil.rmtree(staging, ignore_errors=True)
     except OSError as error:
-        raise FormatError(
-            f"Cannot write {folder}: {error.strerror or error}. What was there is unchanged."
-        ) from error
+        raise FormatError(f"Cannot write {folder}: {error.strerror or error}. What was there is unchanged.") from error
 
 
 def _old_files(target: Path) -> set[str] | None:
@@ -108,9 +106,7 @@ def _carry_over(target: Path, staging: Path, old_files: set[str]) -> None:
         if entry.name in old_files and not is_folder:
             continue
         if (staging / entry.name).exists():
-            raise FormatError(
-                f"{entry} is not part of the old bundle and would be overwritten. Move it away."
-            )
+            raise FormatError(f"{entry} is not part of the old bundle and would be overwritten. Move it away.")
         if is_folder:
             shutil.copytree(entry, staging / entry.name, symlinks=True, copy_function=link)
         else:

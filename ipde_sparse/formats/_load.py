@@ -129,9 +129,7 @@ class _Contents:
         shape, extents, edges = entry["shape"], entry["extents"], entry["edges"]
         path = self._folder / MANIFEST
         if not (0 < len(shape) == len(extents) <= 32 and math.prod(shape) == self._size):
-            raise FormatError(
-                f"{path}: a convolution of shape {shape} and extents {extents} does not fit size."
-            )
+            raise FormatError(f"{path}: a convolution of shape {shape} and extents {extents} does not fit size.")
         if any(len(pair) != 2 for pair in edges):
             raise FormatError(f"{path}: the edges {edges} must be one [low, high] pair for each axis.")
         kernel = self.vector(entry["kernel"], math.prod(extents)).reshape(extents)

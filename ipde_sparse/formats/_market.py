@@ -77,9 +77,7 @@ def _decoded(stream: Any) -> IO[str]:
 def _line(text: IO[str]) -> str:
     line = text.readline(_LONGEST_LINE)
     if len(line) == _LONGEST_LINE:
-        raise ValueError(
-            f"a line has over {_LONGEST_LINE:,} characters; Matrix Market has one entry to a line"
-        )
+        raise ValueError(f"a line has over {_LONGEST_LINE:,} characters; Matrix Market has one entry to a line")
     return line
 
 
@@ -142,9 +140,7 @@ def _read_entries(text: IO[str], header: _Header) -> Floats:
         if count > header.entries:
             raise ValueError(f"it holds more than the {header.entries:,} entries that its header announces")
     if count < header.entries:
-        raise ValueError(
-            f"it is truncated: its header announces {header.entries:,} entries, it has {count:,}"
-        )
+        raise ValueError(f"it is truncated: its header announces {header.entries:,} entries, it has {count:,}")
     table = np.concatenate(tables)
     if count and not block[-1].isspace() and header.last_value not in (None, table[-1, -1]):
         raise ValueError(
@@ -180,9 +176,7 @@ def _parse_by_line(block: str, first_line: int, header: _Header) -> Floats:
                 raise ValueError(f"line {number} reads {line[:80]!r}, not a row, a column and a value{cause}")
             for name, index, count in zip(("row", "column"), entry[:2], header.shape, strict=True):
                 if not (1 <= index <= count and index.is_integer()):
-                    raise ValueError(
-                        f"line {number}: the {name} index {index:.16g} is out of range (1 to {count})"
-                    )
+                    raise ValueError(f"line {number}: the {name} index {index:.16g} is out of range (1 to {count})")
         numbers += entry
     return np.reshape(np.array(numbers, dtype=float), (-1, header.width))
 

@@ -70,9 +70,7 @@ def _elements(data: memoryview, order: str) -> Iterator[tuple[int, memoryview]]:
         else:
             start, end = 8, 8 + size + (0 if kind == _COMPRESSED else -size % 8)
         if start + size > min(end, len(data)):
-            raise ValueError(
-                f"it is truncated: a variable announces {size:,} bytes, {len(data) - start:,} remain"
-            )
+            raise ValueError(f"it is truncated: a variable announces {size:,} bytes, {len(data) - start:,} remain")
         yield kind, data[start : start + size]
         data = data[end:]
 

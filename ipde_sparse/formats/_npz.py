@@ -52,9 +52,7 @@ def _member(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Any:
     """One array, whose header is compared with its real length before NumPy allocates for it."""
     npy = np.lib.format
     with archive.open(member) as stream:
-        read_header = (
-            npy.read_array_header_1_0 if npy.read_magic(stream) == (1, 0) else npy.read_array_header_2_0
-        )
+        read_header = npy.read_array_header_1_0 if npy.read_magic(stream) == (1, 0) else npy.read_array_header_2_0
         shape, _, dtype = read_header(stream)
         if dtype.hasobject:
             raise ValueError(f"{member.filename} holds pickled objects, which are never loaded")

@@ -66,9 +66,7 @@ def read(stream: IO[bytes]) -> Item:
         else:
             starts = np.append(0, np.cumsum(take(rows, integer), dtype=np.int64))
             if starts[-1] != entries:
-                raise ValueError(
-                    f"its rows hold {starts[-1]:,} entries, and its header announces {entries:,}"
-                )
+                raise ValueError(f"its rows hold {starts[-1]:,} entries, and its header announces {entries:,}")
             indices = take(entries, integer)
             check_compressed(indices, starts, rows, columns)
             item = sparse.csr_array((take(entries, ">f8"), indices, starts), shape=(rows, columns))

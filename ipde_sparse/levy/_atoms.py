@@ -49,9 +49,7 @@ class Atoms(Measure):
         if (rates < 0).any():
             index = np.argmax(rates < 0)
             raise ProblemError(f"Atoms: weights[{index}] is {rates[index]:g}; give a rate of 0 or more.")
-        self.__setstate__(
-            {"points": sizes, "weights": rates, "dim": sizes.shape[1] if sizes.ndim == 2 else 1}
-        )
+        self.__setstate__({"points": sizes, "weights": rates, "dim": sizes.shape[1] if sizes.ndim == 2 else 1})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)

@@ -120,9 +120,7 @@ class Density(Measure):
             edges = np.linspace(low, high, count + 1)
             nodes, weights = legendre(edges[:-1], edges[1:], 2)
             centre = (low + high) / 2
-            axes.append(
-                (centre + (nodes.ravel() - nodes.ravel()[::-1]) / 2, np.full(2 * count, weights.mean()))
-            )
+            axes.append((centre + (nodes.ravel() - nodes.ravel()[::-1]) / 2, np.full(2 * count, weights.mean())))
         for points, volumes in product(axes):
             with np.errstate(all="ignore"):
                 values = self._values(*points.T)

@@ -46,9 +46,7 @@ class FractionalLaplacian(Measure):
     def density(self, *z: Any) -> Any:
         """The density of ν, given one array for each component of z."""
         power = self.dim + self.order
-        height = (
-            2**self.order * math.gamma(power / 2) / math.pi ** (self.dim / 2) / -math.gamma(-self.order / 2)
-        )
+        height = 2**self.order * math.gamma(power / 2) / math.pi ** (self.dim / 2) / -math.gamma(-self.order / 2)
         with np.errstate(divide="ignore"):
             return height * np.power(sum(np.square(part, dtype=float) for part in z), -power / 2)
 

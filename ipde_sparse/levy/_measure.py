@@ -184,9 +184,7 @@ class Measure:
     def _observed_singularity(self) -> float:
         observed = max(-1.0, *(profile.singularity for profile in self._profiles))
         return (
-            float(round(observed))
-            if observed < 1.5 and abs(observed - round(observed)) < 1e-4
-            else round(observed, 10)
+            float(round(observed)) if observed < 1.5 and abs(observed - round(observed)) < 1e-4 else round(observed, 10)
         )
 
     def _check_singularity(self, declared: float) -> None:
@@ -227,14 +225,10 @@ def call(owner: str, function: Callable[..., Any], z: Sequence[Floats]) -> Float
     except (TypeError, ValueError, IndexError, ArithmeticError) as error:
         raise ProblemError(f"{owner}: the density failed on an array of jumps ({error}). {remedy}") from error
     if values.dtype.kind not in "biuf":
-        raise ProblemError(
-            f"{owner}: the density returned values of type {values.dtype}; return real numbers."
-        )
+        raise ProblemError(f"{owner}: the density returned values of type {values.dtype}; return real numbers.")
     if values.shape == z[0].shape:
         return values.astype(float, copy=False)
     # A constant is welcome, but not a norm or a sum taken over all the points at once.
     if values.ndim or not np.array_equal(values, function(*(2 * part[:1] for part in z)), equal_nan=True):
-        raise ProblemError(
-            f"{owner}: the density returned shape {values.shape} for {len(z[0])} jumps. {remedy}"
-        )
+        raise ProblemError(f"{owner}: the density returned shape {values.shape} for {len(z[0])} jumps. {remedy}")
     return np.full(z[0].shape, float(values))

@@ -83,9 +83,7 @@ class Merton(Measure):
             return height * np.exp(-(((np.asarray(size) - self.mean) / self.std) ** 2) / 2)
         spreads, directions = self._principal_axes()
         if len(spreads) < self.dim:
-            raise ProblemError(
-                "Merton: the covariance is singular, so there is no density; give a positive std."
-            )
+            raise ProblemError("Merton: the covariance is singular, so there is no density; give a positive std.")
         whitened = (np.stack(np.broadcast_arrays(*z), axis=-1) - np.array(self.mean)) @ directions / spreads
         height = self.intensity / np.prod(spreads * math.sqrt(2 * math.pi))
         return height * np.exp(-(whitened**2).sum(axis=-1) / 2)

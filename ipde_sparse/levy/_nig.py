@@ -65,6 +65,4 @@ class NIG(Measure):
         odd_part = -np.sign(beta) * np.expm1(-2 * abs(beta) * radii) * self.density(np.copysign(radii, beta))
         # The difference of the two square roots, as a quotient, does not cancel at small s.
         roots = math.sqrt((alpha - beta) * (alpha + beta)) + np.sqrt((alpha - beta - s) * (alpha + beta + s))
-        return s * (
-            self.delta * (2 * beta + s) / np.where(roots == 0, 1, roots) - (weights * radii * odd_part).sum()
-        )
+        return s * (self.delta * (2 * beta + s) / np.where(roots == 0, 1, roots) - (weights * radii * odd_part).sum())

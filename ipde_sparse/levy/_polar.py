@@ -132,15 +132,10 @@ class Polar:
             # Where the density varies faster with direction than the mesh does, it sets the level.
             while level < self._level and (
                 not shell.any()
-                or (
-                    stake * abs(shell.sum() / total - 1) > allowed
-                    and len(shell) * 2 ** (self.dim - 1) <= affordable
-                )
+                or (stake * abs(shell.sum() / total - 1) > allowed and len(shell) * 2 ** (self.dim - 1) <= affordable)
             ):
                 level = min(2 * level, self._level)
                 shell = self._checked(sample, level)
             # The finer of the two rules on the sphere decides the shell's mass.
             weights = mass * (shell / (shell.sum() if level < self._level else total))
-            yield from chunks(
-                radius * sphere(self.dim, level)[0], weights, np.full(len(shell), float(radius <= 1))
-            )
+            yield from chunks(radius * sphere(self.dim, level)[0], weights, np.full(len(shell), float(radius <= 1)))

@@ -107,9 +107,7 @@ class Profile:
         return radii[kept], weights[kept]
 
 
-def resolve(
-    ray: Ray, *, growth: float = 1.0, tolerance: float = 1e-9, scan: int = 8, budget: int = 40_000
-) -> Profile:
+def resolve(ray: Ray, *, growth: float = 1.0, tolerance: float = 1e-9, scan: int = 8, budget: int = 40_000) -> Profile:
     """Bisect octaves until the density is a polynomial on each panel, or `budget` panels have been tried.
 
     Tails are followed as far as they matter to exp(`growth`·r), if they can integrate it. Between 2⁻⁸ and

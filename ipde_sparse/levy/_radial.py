@@ -16,9 +16,7 @@ from ._rule import CHUNK, condense
 _INNER_RATIO = 1.5
 
 
-def cell_rule(
-    profile: Profile, singularity: float, spacing: float, reach: float
-) -> Iterator[tuple[Floats, Floats]]:
+def cell_rule(profile: Profile, singularity: float, spacing: float, reach: float) -> Iterator[tuple[Floats, Floats]]:
     """Atoms whose panels break at every multiple of `spacing` up to `reach`."""
     if not profile.end:
         return

@@ -15,9 +15,7 @@ def product(axes: Sequence[tuple[Floats, Floats]]) -> Iterator[tuple[Floats, Flo
     size = math.prod(shape)
     for start in range(0, size, CHUNK):
         indices = np.unravel_index(np.arange(start, min(start + CHUNK, size)), shape)
-        picked = [
-            (nodes[index], weights[index]) for (nodes, weights), index in zip(axes, indices, strict=True)
-        ]
+        picked = [(nodes[index], weights[index]) for (nodes, weights), index in zip(axes, indices, strict=True)]
         yield np.column_stack([nodes for nodes, _ in picked]), np.prod([part for _, part in picked], axis=0)
 
 

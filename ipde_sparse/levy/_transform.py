@@ -39,9 +39,7 @@ def transform(profile: Profile, rates: Complexes) -> Complexes:
     weights, small = lengths * values, right <= 1
     nodes = legendre(np.array([-1.0]), np.array([1.0]), _POINTS)[0][0]
     series = polynomials.legfit(nodes, values.T, _DEGREE)
-    slopes = np.array(
-        [polynomials.legval([-1, 1], polynomials.legder(series, n)) for n in range(_DEGREE + 1)]
-    )
+    slopes = np.array([polynomials.legval([-1, 1], polynomials.legder(series, n)) for n in range(_DEGREE + 1)])
     masses, means = weights.sum(axis=1), (weights * radii).sum(axis=1) * small
     with np.errstate(divide="ignore"):
         logs = np.log(weights)
@@ -56,9 +54,7 @@ def transform(profile: Profile, rates: Complexes) -> Complexes:
         total += (weights[outer] * np.expm1(s * radii[outer])).sum()
         total += np.exp(logs[steep] + s * radii[steep]).sum()
         if fast.any():
-            ends = np.polynomial.polynomial.polyval(
-                -1 / (s * half[fast, None]), slopes[:, fast], tensor=False
-            )
+            ends = np.polynomial.polynomial.polyval(-1 / (s * half[fast, None]), slopes[:, fast], tensor=False)
             with np.errstate(divide="ignore"):
                 ends = np.exp(np.log(ends) + s * np.column_stack([left[fast], right[fast]]))
             total += (ends[:, 1] - ends[:, 0]).sum() / s

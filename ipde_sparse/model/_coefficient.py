@@ -33,9 +33,7 @@ def takes_time(function: Callable[..., Any], dim: int, jump_dim: int, what: str)
             parameters = inspect.signature(function).parameters.values()
         except (TypeError, ValueError):
             return False  # a built-in that does not tell; a wrong call is reported when it is made
-        required = [
-            p for p in parameters if p.default is p.empty and p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)
-        ]
+        required = [p for p in parameters if p.default is p.empty and p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
         names = [p.name for p in required]
         open_ended = any(p.kind == p.VAR_POSITIONAL for p in parameters)
         valid = all(p.kind != p.KEYWORD_ONLY for p in required)
@@ -127,9 +125,7 @@ def vector(value: Any, grid: Grid, name: str, owner: str) -> list[Coefficient]:
     raise ProblemError(f"The {name} of {owner} must be a list of {dim} coefficients, one for each axis.")
 
 
-def matrix(
-    value: Any, grid: Grid, name: str, owner: str, square: bool
-) -> Coefficient | list[list[Coefficient]]:
+def matrix(value: Any, grid: Grid, name: str, owner: str, square: bool) -> Coefficient | list[list[Coefficient]]:
     """One coefficient, which multiplies the identity, or one row of coefficients per axis."""
     dim = len(grid.axes)
     if _is_single(value, grid):

@@ -109,9 +109,7 @@ class Control:
     def __post_init__(self) -> None:
         owner = "A control" if self.name is None else f"Control {self.name!r}"
         if self.diffusion is not None and self.volatility is not None:
-            raise ProblemError(
-                f"{owner} has both diffusion and volatility; give one (diffusion = volatility²/2)."
-            )
+            raise ProblemError(f"{owner} has both diffusion and volatility; give one (diffusion = volatility²/2).")
         for field in ("diffusion", "volatility", "drift", "discount", "source", "jumps"):
             object.__setattr__(self, field, frozen(getattr(self, field)))
         for term in self._listed_jumps:

@@ -93,9 +93,7 @@ class Regimes:
                     "give all regimes the same sense."
                 )
         if self.switching_cost is not None:
-            object.__setattr__(
-                self, "switching_cost", frozen(_checked_costs(self.switching_cost, len(problems)))
-            )
+            object.__setattr__(self, "switching_cost", frozen(_checked_costs(self.switching_cost, len(problems))))
         if self.rates is not None:
             object.__setattr__(self, "rates", frozen(_checked_rates(self.rates, len(problems))))
 
@@ -117,9 +115,7 @@ def _square(value: Any, count: int, name: str, scalar: bool) -> Floats:
         array = np.empty(0)
     if array.shape != (count, count) and not (scalar and array.ndim == 0):
         kinds = "a number or " if scalar else ""
-        raise ProblemError(
-            f"{name} must be {kinds}a {count}×{count} matrix of numbers, one row for each regime."
-        )
+        raise ProblemError(f"{name} must be {kinds}a {count}×{count} matrix of numbers, one row for each regime.")
     return array
 
 
@@ -141,9 +137,7 @@ def _checked_rates(value: Any, count: int) -> Floats:
     wrong = ~np.isfinite(rates) | ((rates < 0) & ~np.eye(count, dtype=bool))
     if wrong.any():
         i, j = np.argwhere(wrong)[0]
-        raise ProblemError(
-            f"rates[{i}, {j}] is {rates[i, j]:g}; a generator is finite, with off-diagonal entries ≥ 0."
-        )
+        raise ProblemError(f"rates[{i}, {j}] is {rates[i, j]:g}; a generator is finite, with off-diagonal entries ≥ 0.")
     unbalanced = np.abs(rates.sum(axis=1)) > 1e-10 * np.abs(rates).sum(axis=1)
     if unbalanced.any():
         i = int(unbalanced.argmax())

@@ -14,7 +14,7 @@ def interpolate(grid: Grid, values: Floats, points: Sequence[Floats]) -> Floats:
     """`values`, whose last axes are the grid's, at points given as one array per axis."""
     points = np.broadcast_arrays(*points)
     stencils = [_stencil(grid, axis, point) for axis, point in enumerate(points)]
-    total, low, high = 0.0, np.inf, -np.inf
+    total, low, high = np.array(0.0), np.array(np.inf), np.array(-np.inf)
     for corner in itertools.product(*stencils):
         index, weights, near = zip(*corner, strict=True)
         value = values[(..., *index)]
@@ -32,11 +32,7 @@ def _stencil(grid: Grid, axis: int, point: Floats) -> list[tuple[np.ndarray, Flo
     line, length = grid.axes[axis], grid._length(axis)
     count = line.size
     wraps = grid.periodic[axis]
-    inside = (
-        np.isfinite(point)
-        if wraps
-        else (point >= line[0] - 1e-12 * length) & (point <= line[-1] + 1e-12 * length)
-    )
+    inside = np.isfinite(point) if wraps else (point >= line[0] - 1e-12 * length) & (point <= line[-1] + 1e-12 * length)
     if not inside.all():
         raise ProblemError(
             f"The point {point[~inside].flat[0]:g} is outside the box, which runs from {line[0]:g} to {line[-1]:g} "

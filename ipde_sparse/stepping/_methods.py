@@ -43,9 +43,7 @@ class Theta:
     def __post_init__(self) -> None:
         for name, weight in zip(Weights._fields, self._weights, strict=True):
             if not isinstance(weight, numbers.Real) or not 0 <= weight <= 1:
-                raise ProblemError(
-                    f"Theta's {name} is {weight!r}; give a weight from 0 (explicit) to 1 (implicit)."
-                )
+                raise ProblemError(f"Theta's {name} is {weight!r}; give a weight from 0 (explicit) to 1 (implicit).")
 
     @property
     def _weights(self) -> Weights:
@@ -80,9 +78,7 @@ class ThetaSteps:
         self._scheme, self._strict = scheme, not method.allow_nonmonotone
         weights = Weights(*map(float, method._weights))
         self._implicit = Side(scheme, weights)
-        self._explicit = (
-            Side(scheme, Weights(*(1 - weight for weight in weights))) if min(weights) < 1 else None
-        )
+        self._explicit = Side(scheme, Weights(*(1 - weight for weight in weights))) if min(weights) < 1 else None
         self._fastest = InTime(self._fastest_rate, self._implicit.family.timed)
 
     def step(self, t: float, dt: float, last: Level, older: Level | None) -> tuple[Equation, float]:
@@ -93,10 +89,7 @@ class ThetaSteps:
             self._check_cfl(last.t, dt)
             products = Products(last.values, partition)
             terms = zip(explicit.family(last.t).generators, explicit.forcing(last.t), strict=False)
-            known = [
-                known + dt * (forcing - generator.apply(last.values, products))
-                for generator, forcing in terms
-            ]
+            known = [known + dt * (forcing - generator.apply(last.values, products)) for generator, forcing in terms]
             inherited *= abs(1 - dt * explicit.least_discount(last.t))
         equation = self._implicit.equation(t, dt, known)
         return equation, inherited / (1 + dt * self._implicit.least_discount(t))
@@ -107,9 +100,7 @@ class ThetaSteps:
         generators = self._explicit.family(t).generators[: len(self._scheme.matrices)]
         control = max(range(len(generators)), key=lambda k: generators[k].outflow.max())
         row = int(generators[control].outflow.argmax())
-        return self._scheme.partition.max(generators[control].outflow[row])[0], self._scheme.blame(
-            control, row
-        )
+        return self._scheme.partition.max(generators[control].outflow[row])[0], self._scheme.blame(control, row)
 
     def _check_cfl(self, t: float, dt: float) -> None:
         rate, place = self._fastest(t)
@@ -117,8 +108,9 @@ class ThetaSteps:
             self.monotone = False
             if self._strict:
                 unit = 10.0 ** (math.floor(math.log10(1 / rate)) - 5)
+                largest = math.floor(1 / rate / unit + 1e-7) * unit  # rounded down, so that it works as printed
                 raise _IllPosedError(
-                    f"The largest step that the CFL condition allows is {math.floor(1 / rate / unit + 1e-7) * unit:.6g}, "
+                    f"The largest step that the CFL condition allows is {largest:.6g}, "
                     f"and a step of {dt:g} is not monotone for {place}. Take shorter steps, use the implicit "
                     "Theta(), or pass allow_nonmonotone=True."
                 )

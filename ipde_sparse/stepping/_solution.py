@@ -106,15 +106,11 @@ def fields_of(scheme: Scheme, equation: Equation, outcome: Outcome, t: float, to
     values = partition.gather(here)
     stopped = stopped.reshape(scheme.shape)
     if held.lower is not None or held.upper is not None:
-        touching = partition.gather((here == held.lower) | (here == held.upper)) & ~partition.gather(
-            scheme.free(t)
-        )
+        touching = partition.gather((here == held.lower) | (here == held.upper)) & ~partition.gather(scheme.free(t))
         _extend_to_edges(stopped, touching.reshape(scheme.shape), len(scheme.grid.axes))
     switch = None
     if equation.family.instant:
-        switch = np.where((policy >= controls) & ~stopped.ravel(), policy - controls, -1).reshape(
-            scheme.shape
-        )
+        switch = np.where((policy >= controls) & ~stopped.ravel(), policy - controls, -1).reshape(scheme.shape)
         staying = equation._replace(family=Family(equation.family.generators[:controls], partition))
         policy = partition.gather(improve(staying, values, None, np.inf, np.inf).policy)
     return {

@@ -83,9 +83,7 @@ def solve(
                 fields = fields_of(scheme, equation, outcome, t, step_tol)
                 fields["error_bound"] += inherited
                 earlier = dict(kept) if t == end else {}
-                kept[t] = Solution(
-                    **fields, monotone=stepper.monotone, stats=howard.stats, time=t, _saved=earlier
-                )
+                kept[t] = Solution(**fields, monotone=stepper.monotone, stats=howard.stats, time=t, _saved=earlier)
             last, older = Level(t, dt, outcome.values, inherited + outcome.error_bound), last
             bar.advance()
         return kept[end]

@@ -28,9 +28,7 @@ def stated_times(horizon: float, steps: Any) -> Floats:
         return np.linspace(0, horizon, int(steps) + 1)
     times = _numbers(steps)
     if times is None or times.ndim != 1 or times.size < 2:
-        raise ProblemError(
-            f"steps is {steps!r}; give a positive integer, or the array of times from 0 to the horizon."
-        )
+        raise ProblemError(f"steps is {steps!r}; give a positive integer, or the array of times from 0 to the horizon.")
     if not (abs(times[0]) <= CLOSE * horizon and abs(times[-1] - horizon) <= CLOSE * horizon):
         raise ProblemError(
             f"The times in steps run from {times[0]:g} to {times[-1]:g}; they must run from 0 to {horizon:g}."
@@ -38,9 +36,7 @@ def stated_times(horizon: float, steps: Any) -> Floats:
     times[[0, -1]] = 0, horizon
     if not (rising := times[1:] > times[:-1]).all():
         place = int(rising.argmin())
-        raise ProblemError(
-            f"The times in steps must increase, but {times[place + 1]:g} follows {times[place]:g}."
-        )
+        raise ProblemError(f"The times in steps must increase, but {times[place + 1]:g} follows {times[place]:g}.")
     return times
 
 

@@ -42,8 +42,7 @@ FILES = {
     "petsc, then a vector": petsc() + struct.pack(">2id", 1211214, 1, 0.5),
     "petsc, dense": struct.pack(">4i16d", 1211216, 4, 4, -1, *A.ravel()),
     **{
-        kind: saved(sparse.save_npz, sparse.csr_array(A).asformat(kind))
-        for kind in ["csr", "csc", "coo", "dia", "bsr"]
+        kind: saved(sparse.save_npz, sparse.csr_array(A).asformat(kind)) for kind in ["csr", "csc", "coo", "dia", "bsr"]
     },
     "npz, dense": saved(np.savez, A),
     "mat": saved(scipy.io.savemat, {"A": sparse.csc_array(A), "b": np.ones(4), "note": "text"}),

@@ -55,9 +55,7 @@ def bits(item):
 
 def assert_same(loaded, bellman):
     def contents(each):
-        return [
-            bits(item) for item in [*each.matrices, *each.rhs, each.lower, each.upper, *each._layout.axes]
-        ]
+        return [bits(item) for item in [*each.matrices, *each.rhs, each.lower, each.upper, *each._layout.axes]]
 
     assert contents(loaded) == contents(bellman)
     assert (loaded.sense, loaded._layout[1:]) == (bellman.sense, bellman._layout[1:])

@@ -52,9 +52,7 @@ CASES = [
 def test_closed_forms_match_quad(measure, k):
     for z in (-1.3, 0.02):
         assert measure.density(z) == pytest.approx(k(z), rel=1e-12)
-    assert measure.exponent(2.5 + 0.5j) == pytest.approx(
-        by_quad(k, measure.singularity, 2.5 + 0.5j), rel=1e-9
-    )
+    assert measure.exponent(2.5 + 0.5j) == pytest.approx(by_quad(k, measure.singularity, 2.5 + 0.5j), rel=1e-9)
     assert measure.martingale_drift() == pytest.approx(-by_quad(k, measure.singularity, -1j).real, rel=1e-9)
 
 
@@ -82,9 +80,7 @@ def test_heavy_tails_give_the_stable_symbol(order):
 @pytest.mark.parametrize("Y", [0.3, 1, 1.6])
 def test_one_untempered_side(Y):
     w = [3, -1j, 2 - 1.5j]
-    np.testing.assert_allclose(
-        levy.CGMY(1, 0, 2, Y).exponent(w), levy.Density(tempered(1, 0, 2, Y)).exponent(w), 1e-9
-    )
+    np.testing.assert_allclose(levy.CGMY(1, 0, 2, Y).exponent(w), levy.Density(tempered(1, 0, 2, Y)).exponent(w), 1e-9)
 
 
 @pytest.mark.parametrize("Y", [0.3, 1, 1.6])

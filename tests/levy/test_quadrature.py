@@ -44,16 +44,12 @@ def test_cgmy_cumulants(Y, G, M, spacing, reach, cells):
 def test_cells_integrate_piecewise_cubics(measure):
     z, weights, _ = atoms(measure, 0.07, 2, cells=True)
     for knot in (0.07, 0.14, 0.21):
-        exact = integrate.quad(
-            lambda x, a=knot: (x - a) ** 3 * measure.density(x), knot, knot + 0.07, epsabs=0
-        )
+        exact = integrate.quad(lambda x, a=knot: (x - a) ** 3 * measure.density(x), knot, knot + 0.07, epsabs=0)
         piece = (z > knot) & (z < knot + 0.07)
         assert weights[piece] @ (z[piece] - knot) ** 3 == pytest.approx(exact[0], rel=1e-9, abs=1e-16)
 
 
-@pytest.mark.parametrize(
-    "measure", [levy.CGMY(1, 3, 2, 1.9), levy.CGMY(1, 3, 2, 0.5), levy.Kou(1, 0.5, 1.5, 1)]
-)
+@pytest.mark.parametrize("measure", [levy.CGMY(1, 3, 2, 1.9), levy.CGMY(1, 3, 2, 0.5), levy.Kou(1, 0.5, 1.5, 1)])
 def test_few_atoms_converge_at_second_order_on_a_growing_integrand(measure):
     errors = []
     for spacing in (0.02, 0.005):

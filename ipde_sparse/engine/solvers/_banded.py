@@ -101,10 +101,10 @@ def _substitute(band: Floats, rhs: Floats) -> Floats:
             total -= band[i, j] * out[i + j]
         out[np.uintp(i + width)] = total
     for row in range(size):
-        i = np.uintp(size - 1 - row)
-        total = out[i + np.uintp(width)]
+        back = np.uintp(size - 1 - row)
+        total = out[back + np.uintp(width)]
         for j in range(width):
             place = np.uintp(2 * width - j)
-            total -= band[i, place] * out[i + place]
-        out[i + np.uintp(width)] = total * band[i, width]
+            total -= band[back, place] * out[back + place]
+        out[back + np.uintp(width)] = total * band[back, width]
     return out[width : width + size]

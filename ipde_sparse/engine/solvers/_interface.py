@@ -64,9 +64,7 @@ class Supervised:
         answer = self._solver.solve(matrix, rhs.copy(), rtol)
         name = type(self._solver).__name__
         if not isinstance(answer, np.ndarray) or answer.shape != rhs.shape:
-            raise ConvergenceError(
-                f"{name}.solve must return just the solution, an array of shape {rhs.shape}."
-            )
+            raise ConvergenceError(f"{name}.solve must return just the solution, an array of shape {rhs.shape}.")
         with np.errstate(all="ignore"):
             left, before = np.linalg.norm(matrix @ answer - rhs), np.linalg.norm(rhs)
         if not left <= before:

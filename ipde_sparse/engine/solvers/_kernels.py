@@ -78,9 +78,7 @@ def back_substitute(triangle: Floats, target: Floats, count: int) -> Floats:
 
 
 @kernel
-def sweep_down(
-    first: int, last: int, indptr: Ints, indices: Ints, data: Floats, rhs: Floats, out: Floats
-) -> None:
+def sweep_down(first: int, last: int, indptr: Ints, indices: Ints, data: Floats, rhs: Floats, out: Floats) -> None:
     """Forward Gauss-Seidel from zero, within the block. Each row's diagonal is its first entry."""
     for i in range(first, last):
         start = np.uintp(indptr[np.uintp(i)])

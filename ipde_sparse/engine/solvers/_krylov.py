@@ -57,9 +57,7 @@ class Krylov:
                 self._rate = digits / count
             else:
                 self._wasted += max(0.0, count - 1 - digits / max(self._rate, 1e-3))
-            if left <= goal or left < 1e-14 * gmres.length(
-                solution
-            ):  # the latter is round-off in the product
+            if left <= goal or left < 1e-14 * gmres.length(solution):  # the latter is round-off in the product
                 break
             if fresh and digits < self._least_rate * count:
                 self._give_way(matrix, left / gmres.length(rhs))

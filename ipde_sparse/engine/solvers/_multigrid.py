@@ -4,6 +4,7 @@ The finest level always smooths with the current policy's stand-in, so a hierarc
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -33,7 +34,7 @@ class Smoother(Inverse):
 
     def __init__(self, matrix: PolicyMatrix) -> None:
         self._levels = [_Level(matrix._thinned())]
-        self._coarsest = None
+        self._coarsest: Any = None
 
     def follow(self, matrix: PolicyMatrix) -> None:
         if self._levels:
@@ -41,7 +42,7 @@ class Smoother(Inverse):
 
     def __call__(self, rhs: Floats, depth: int = 0) -> Floats:
         if depth == len(self._levels):
-            return self._coarsest(rhs)  # type: ignore[misc]
+            return self._coarsest(rhs)
         level, size = self._levels[depth], rhs.size
         rows = level.matrix.indptr, level.matrix.indices, level.matrix.data
         guess, spare = np.empty(size), np.empty(size)
@@ -72,14 +73,10 @@ class Multigrid(Smoother):
             level = _Level(current)
             self._levels.append(level)
             coarse = None
-            if np.any(current @ np.ones(size) < _DOMINANT * current.diagonal()) and (
-                pair := self._transfer(current)
-            ):
+            if np.any(current @ np.ones(size) < _DOMINANT * current.diagonal()) and (pair := self._transfer(current)):
                 level.restriction, level.interpolation = pair
                 coarse = _galerkin(pair[0], current, pair[1])
-            if not all(
-                over_rows(_kernels.diagonal_first, size, current.indptr, current.indices, current.data)
-            ):
+            if not all(over_rows(_kernels.diagonal_first, size, current.indptr, current.indices, current.data)):
                 raise Unsuitable
             if coarse is None:
                 break
@@ -116,12 +113,10 @@ class UpwindMultigrid(Multigrid):
         if not 0 < coarse.sum() < 0.9 * coarse.size:
             return None
         restriction = local_air(matrix, coarse, theta=0.05, norm="abs", degree=1)
-        return sparse.csr_array(restriction), sparse.csr_array(
-            one_point_interpolation(matrix, strength, coarse)
-        )
+        return sparse.csr_array(restriction), sparse.csr_array(one_point_interpolation(matrix, strength, coarse))
 
 
-def _factorise(matrix: sparse.csr_array) -> object:
+def _factorise(matrix: sparse.csr_array) -> Any:
     try:
         return factorise(matrix)
     except RuntimeError:  # a coarse matrix need not be an M-matrix, and can be singular
@@ -139,7 +134,5 @@ def _galerkin(
 
 
 def _add_product(matrix: sparse.csr_array, vector: Floats, sign: float, base: Floats, out: Floats) -> Floats:
-    over_rows(
-        _kernels.add_product, out.size, matrix.indptr, matrix.indices, matrix.data, vector, sign, base, out
-    )
+    over_rows(_kernels.add_product, out.size, matrix.indptr, matrix.indices, matrix.data, vector, sign, base, out)
     return out
