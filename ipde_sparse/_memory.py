@@ -39,10 +39,14 @@ def limit() -> float:
     return 0.75 * total
 
 
+def _gigabytes(size: float) -> str:
+    return f"{size / 1e9:,.0f} GB" if 1e11 <= size < 1e18 else f"{size / 1e9:.3g} GB"
+
+
 def require(size: float, what: str, remedy: str) -> None:
     """Raise `SizeError` unless `size` bytes fit. `what` is a noun phrase and `remedy` a sentence."""
     if size > limit():
         raise SizeError(
-            f"{what} would need about {size / 1e9:,.3g} GB, and the limit here is {limit() / 1e9:,.3g} GB "
+            f"{what} would need about {_gigabytes(size)}, and the limit here is {_gigabytes(limit())} "
             f"(set by IPDE_MEMORY_GB or the machine's memory). {remedy}"
         )

@@ -1,0 +1,63 @@
+import multiprocessing
+import signal
+import subprocess
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+
+from ipde_sparse import Control, Grid, Problem, levy, solve
+
+
+def values(_=None):
+    """Large enough to be cut into blocks for threads."""
+    jumps = levy.Merton(1, [0, 0], cov=0.01 * np.eye(2))
+    problem = Problem([Control(volatility=s, jumps=jumps) for s in (0.2, 0.4)], initial=lambda x, y: np.cos(3 * x + y))
+    side = np.linspace(-1, 1, 260)
+    return solve(problem, Grid(side, side), 0.01, 1, linear_solver="amg").values
+
+
+@pytest.fixture(scope="module")
+def expected():
+    return values()
+
+
+@pytest.mark.parametrize("threads", ["1", "3"])
+def test_the_thread_count_changes_nothing(monkeypatch, expected, threads):
+    monkeypatch.setenv("IPDE_NUM_THREADS", threads)
+    np.testing.assert_allclose(values(), expected, rtol=0, atol=1e-13)
+
+
+def test_solves_run_side_by_side_in_threads(expected):
+    with ThreadPoolExecutor(3) as pool:
+        assert all(np.array_equal(found, expected) for found in pool.map(values, range(3)))
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="forks")
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_solves_run_in_workers_forked_after_a_threaded_solve(expected):
+    with multiprocessing.get_context("fork").Pool(2) as pool:
+        assert all(np.array_equal(found, expected) for found in pool.map_async(values, range(2)).get(timeout=120))
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="sends SIGINT")
+def test_ctrl_c_stops_a_long_solve():
+    script = """
+import signal, numpy as np, ipde_sparse as ipde
+signal.signal(signal.SIGINT, signal.default_int_handler)
+side = np.linspace(-1, 1, 300)
+problem = ipde.Problem(ipde.Control(volatility=1), initial=lambda x, y: np.cos(3 * x + y))
+ipde.solve(problem, ipde.Grid(side, side), 1, 1, linear_solver="amg")
+print("warm", flush=True)
+ipde.solve(problem, ipde.Grid(side, side), 1, 10**5, linear_solver="amg")
+"""
+    with subprocess.Popen([sys.executable, "-c", script], stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
+        try:
+            assert process.stdout.readline().strip() == b"warm"
+            time.sleep(0.5)
+            process.send_signal(signal.SIGINT)
+            assert b"KeyboardInterrupt" in process.communicate(timeout=60)[1]
+        finally:
+            process.kill()
