@@ -4,7 +4,7 @@ The names listed here, and those in the ``__all__`` of `levy`, `gallery`, `plott
 public interface. All else may change.
 """
 
-from . import levy
+from . import gallery, levy
 from .assembly._system import System, assemble
 from .engine._bellman import Bellman
 from .engine._check import check_m_matrix
@@ -17,6 +17,9 @@ from .formats import export, export_operators, export_policy, load, read_matrix
 from .model._control import Control, Jumps
 from .model._grid import Grid, clustered
 from .model._problem import Problem, Regimes
+from .stepping._box import BoxCheck, check_box
+from .stepping._converge import converge
+from .stepping._convergence import Convergence
 from .stepping._methods import BDF2, Theta
 from .stepping._solution import Solution
 from .stepping._solve import solve
@@ -27,7 +30,9 @@ __version__ = "0.1.0"
 __all__ = [
     "BDF2",
     "Bellman",
+    "BoxCheck",
     "Control",
+    "Convergence",
     "ConvergenceError",
     "FormatError",
     "Grid",
@@ -46,11 +51,14 @@ __all__ = [
     "System",
     "Theta",
     "assemble",
+    "check_box",
     "check_m_matrix",
     "clustered",
+    "converge",
     "export",
     "export_operators",
     "export_policy",
+    "gallery",
     "howard",
     "levy",
     "load",

@@ -1,0 +1,70 @@
+"""A problem together with all that is needed to solve it."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from .._types import Floats
+from ..model._grid import Grid
+from ..model._problem import Problem, Regimes
+from ..stepping._converge import converge
+from ..stepping._convergence import Convergence
+from ..stepping._solution import Solution
+from ..stepping._solve import solve
+from ..stepping._stationary import solve_stationary
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Example:
+    """A named problem with its grid, its options and, where one is known, its answer.
+
+    Attributes
+    ----------
+    name, summary : str
+    problem : Problem or Regimes
+    grid : Grid
+    horizon : float or None
+        None for a stationary problem.
+    steps : int, ndarray or None
+        A count, or the times from 0 to `horizon`.
+    options : dict
+        Keyword arguments for `solve`, `solve_stationary` and `converge`.
+    at : tuple of float
+        The point of interest.
+    reference : float or None
+        The value there, published or from a formula.
+    source : str or None
+        Where `reference` comes from.
+
+    Examples
+    --------
+    >>> from ipde_sparse import gallery
+    >>> example = gallery.get("merton-put")
+    >>> round(example.solve()(*example.at), 2), example.reference
+    (3.15, 3.149026)
+    """
+
+    name: str
+    summary: str
+    problem: Problem | Regimes
+    grid: Grid
+    horizon: float | None = None
+    steps: int | Floats | None = None
+    options: dict[str, Any] = field(default_factory=dict)
+    at: tuple[float, ...]
+    reference: float | None = None
+    source: str | None = None
+
+    def solve(self, **overrides: Any) -> Solution:
+        """Call `solve` or `solve_stationary`; `overrides` replace any of its arguments."""
+        arguments = {"problem": self.problem, "grid": self.grid, **self.options, **overrides}
+        if self.horizon is None:
+            return solve_stationary(**arguments)
+        return solve(**{"horizon": self.horizon, "steps": self.steps, **arguments})
+
+    def converge(self, **overrides: Any) -> Convergence:
+        """Call `converge`, starting from this grid; `overrides` replace any of its arguments."""
+        stated = {name: getattr(self, name) for name in ("problem", "grid", "horizon", "steps", "at")}
+        return converge(**{**stated, **self.options, **overrides})
+
+    def __repr__(self) -> str:
+        return f"Example({self.name!r}: {self.summary})"
