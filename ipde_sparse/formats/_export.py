@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from scipy import sparse
 
+from .._launcher import in_turn
 from .._memory import limit
 from .._types import Flags, Floats, Ints
 from ..engine._bellman import Bellman, Layout
@@ -268,7 +269,7 @@ class _Bundle:
             "names": [] if layout is None else [name and str(name) for name in layout.names or ()],
             "grid": None if layout is None else _grid(layout),
         }
-        with replacing(folder) as staging:
+        with in_turn(Path(os.path.realpath(folder)).parent), replacing(folder) as staging:
             if self._format == "mat":
                 with writing(staging / MATLAB_FILE) as stream:
                     _matlab.write(stream, {name: _formed(item) for name, item in self._items.items()})
