@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from .._types import Flags, Floats, Ints
+from ..engine._partition import Team
 from ..errors import ProblemError
 from ..model._coefficient import Coefficient, Field
 from ..model._grid import Grid
@@ -16,8 +17,9 @@ from ..model._grid import Grid
 class Nodes:
     """The slabs `part` of the grid's first axis: consecutive rows, and all of them in a single process."""
 
-    def __init__(self, grid: Grid, part: range) -> None:
-        self.grid = grid
+    def __init__(self, grid: Grid, team: Team) -> None:
+        self.grid, self.team = grid, team
+        part = team.share(grid.shape[0])
         self.dim = len(grid.axes)
         self.part = slice(part.start, part.stop)
         self.shape = (len(part), *grid.shape[1:])

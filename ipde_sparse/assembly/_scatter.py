@@ -56,7 +56,7 @@ def scattered_part(sizes: Sizes, slopes: Floats, nodes: Nodes, boundary: Boundar
             np.add.at(total, sources, weights * boundary.at(time, points))
         return total
 
-    moving = [axis for axis in range(nodes.dim) if sums[:, 3 + axis, axis].any()]
+    moving = [axis for axis in range(nodes.dim) if nodes.team.max(sums[:, 3 + axis, axis].any())[0]]
     return JumpPart(matrix, leaving, inflow_at, moments_of(sums[:, 0], sums[:, 1], sums[:, 3:], sums[:, 2], moving))
 
 

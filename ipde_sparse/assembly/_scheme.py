@@ -44,7 +44,7 @@ class Scheme:
         self.regimes = len(problem.problems) if isinstance(problem, Regimes) else None
         problems = problem.problems if isinstance(problem, Regimes) else (problem,)
         self.sign = sign_of(problems[0].sense)
-        self.nodes = nodes = Nodes(grid, team.share(grid.shape[0]))
+        self.nodes = nodes = Nodes(grid, team)
         starts = [regime * grid.size + nodes.first for regime in range(len(problems))]
         self.partition = team.partition(
             len(problems) * grid.size, [range(start, start + nodes.size) for start in starts]
@@ -194,6 +194,7 @@ class Side:
         discounts = [matrices(t).discount for matrices in self.scheme.matrices]
         control = int(np.argmin([np.min(discount) for discount in discounts]))
         place = self.scheme.blame(control, int(np.argmin(discounts[control])))
+        _, place = self.scheme.partition.worst(-float(np.min(discounts[control])), place)
         raise _IllPosedError(
             f"A step of {scale:g} is too long for the negative discount {least / self._weights.reaction:g} of {place}: "
             f"the step matrix would not be an M-matrix. Take steps shorter than {-1 / least:.6g}."

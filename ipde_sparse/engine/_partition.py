@@ -37,6 +37,10 @@ class Partition:
         """The largest of each number over all processes. Collective."""
         return numbers
 
+    def worst(self, number: float, words: str) -> tuple[float, str]:
+        """The largest `number` over all processes, with the `words` of the one that has it. Collective."""
+        return number, words
+
 
 class Team:
     """The processes that share one solve."""
@@ -47,6 +51,10 @@ class Team:
     def share(self, count: int) -> range:
         """This process's part of ``range(count)``."""
         return range(count * self.rank // self.count, count * (self.rank + 1) // self.count)
+
+    def max(self, *numbers: float) -> tuple[float, ...]:
+        """The largest of each number over all processes. Collective."""
+        return numbers
 
     def partition(self, size: int, blocks: list[range]) -> Partition:
         """The partition in which this process owns the rows in `blocks`. Collective."""

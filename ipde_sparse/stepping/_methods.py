@@ -100,7 +100,7 @@ class ThetaSteps:
         generators = self._explicit.family(t).generators[: len(self._scheme.matrices)]
         control = max(range(len(generators)), key=lambda k: generators[k].outflow.max())
         row = int(generators[control].outflow.argmax())
-        return self._scheme.partition.max(generators[control].outflow[row])[0], self._scheme.blame(control, row)
+        return self._scheme.partition.worst(generators[control].outflow[row], self._scheme.blame(control, row))
 
     def _check_cfl(self, t: float, dt: float) -> None:
         rate, place = self._fastest(t)
