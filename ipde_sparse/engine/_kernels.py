@@ -59,17 +59,6 @@ def summarise(
 
 
 @kernel
-def differences(i: int, indptr: Ints, indices: Ints, data: Floats, values: Floats, own: float) -> tuple[float, float]:
-    """Σ_j w_ij (u_i - u_j) for one row, and the sum of its terms' sizes."""
-    total, sizes = 0.0, 0.0
-    for p in range(np.uintp(indptr[i]), np.uintp(indptr[i + 1])):
-        term = data[p] * (own - values[np.uintp(indices[p])])
-        total += term
-        sizes += abs(term)
-    return total, sizes
-
-
-@kernel
 def link_products(
     first: int,
     last: int,
@@ -80,8 +69,12 @@ def link_products(
     here: Floats,
     out: Floats,
 ) -> None:
+    """Σ_j w_ij (u_i - u_j) for each row."""
     for i in range(first, last):
-        out[i] = differences(i, indptr, indices, data, values, here[i])[0]
+        total = 0.0
+        for p in range(np.uintp(indptr[i]), np.uintp(indptr[i + 1])):
+            total += data[p] * (here[i] - values[np.uintp(indices[p])])
+        out[i] = total
 
 
 @kernel
@@ -117,11 +110,16 @@ def offer(
             score[i], policy[i] = -np.inf, 0
         if np.isinf(rhs[i]):
             continue
-        total, sizes = differences(row, indptr, indices, data, values, here[i])
-        own = (identity + scale * loss[i]) * here[i]
+        start, end, value = indptr[i], indptr[np.uintp(row + 1)], here[i]
+        total, sizes = 0.0, 0.0
+        for p in range(np.uintp(start), np.uintp(end)):
+            term = data[p] * (value - values[np.uintp(indices[p])])
+            total += term
+            sizes += abs(term)
+        own = (identity + scale * loss[i]) * value
         diagonal = identity + scale * outflow[i]
         gap = link_scale * total + (own - rhs[i])
-        terms = indptr[row + 1] - indptr[row] + 3
+        terms = end - start + 3
         noise = FLOOR * size * diagonal + terms * EPS / 2 * (abs(link_scale) * sizes + abs(own) + abs(rhs[i]))
         if jumps.size:
             gap += scale * jumps[i]
@@ -236,9 +234,9 @@ def capacities(indptr: Ints, indices: Ints, rows: Ints, most: Ints) -> None:
 
 
 @kernel
-def multiply(first: int, last: int, indptr: Ints, indices: Ints, data: Floats, vector: Floats, out: Floats) -> None:
+def add_product(first: int, last: int, indptr: Ints, indices: Ints, data: Floats, vector: Floats, out: Floats) -> None:
     for i in range(first, last):
         total = 0.0
         for p in range(np.uintp(indptr[np.uintp(i)]), np.uintp(indptr[np.uintp(i + 1)])):
             total += data[p] * vector[np.uintp(indices[p])]
-        out[np.uintp(i)] = total
+        out[np.uintp(i)] += total

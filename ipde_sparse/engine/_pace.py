@@ -30,7 +30,8 @@ class Pace:
     def accuracy(self, choice: Choice, changed: bool) -> float:
         """The factor by which the next linear solve should reduce the residual."""
         error = choice.held_error + choice.noise
-        needed = min(_LOOSE, 0.3 * (self.goal * choice.size + choice.noise) / error)
+        # From a poor start the values say little about the size of the solution, and the error says more.
+        needed = min(_LOOSE, 0.3 * (self.goal * max(choice.size, 0.1 * error) + choice.noise) / error)
         self._idle = 0 if changed or error < 0.5 * self._last else self._idle + 1
         if error >= self._record:
             self._ceiling *= 0.7

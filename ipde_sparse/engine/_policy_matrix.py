@@ -84,8 +84,8 @@ class PolicyMatrix:
         vector = np.ascontiguousarray(vector, dtype=float)
         if vector.shape != self.shape[1:]:
             raise ValueError(f"A matrix of shape {self.shape} cannot multiply an array of shape {vector.shape}.")
-        out = np.empty(self.shape[0])
-        over_rows(_kernels.multiply, out.size, self._pointers, self._columns, self._entries, vector, out)
+        out = np.zeros(self.shape[0])
+        over_rows(_kernels.add_product, out.size, self._pointers, self._columns, self._entries, vector, out)
         self._subtract_terms(vector, out)
         return out
 

@@ -9,8 +9,7 @@ import numpy as np
 from ..._compiled import kernel
 from ..._types import Floats, Ints
 from .._policy_matrix import PolicyMatrix
-from ._interface import Inverse
-from ._krylov import Unsuitable
+from ._interface import Inverse, Unsuitable
 
 WIDEST = 32
 

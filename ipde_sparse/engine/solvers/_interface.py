@@ -46,6 +46,10 @@ class Inverse:
         raise NotImplementedError
 
 
+class Unsuitable(Exception):
+    """An `Inverse` of this kind cannot be built for this matrix."""
+
+
 class Supervised:
     """A user's solver, with its answers checked against the true residual."""
 

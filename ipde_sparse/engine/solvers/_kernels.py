@@ -1,9 +1,9 @@
-"""Compiled loops of the Krylov iteration and the multigrid cycle; each takes a range of rows first."""
+"""Compiled loops of the Krylov iteration; those over vectors take a range of rows first."""
 
 import numpy as np
 
 from ..._compiled import kernel
-from ..._types import Floats, Ints
+from ..._types import Floats
 
 
 @kernel
@@ -75,67 +75,3 @@ def back_substitute(triangle: Floats, target: Floats, count: int) -> Floats:
             weights[i] -= triangle[i, j] * weights[j]
         weights[i] /= triangle[i, i]
     return weights
-
-
-@kernel
-def sweep_down(first: int, last: int, indptr: Ints, indices: Ints, data: Floats, rhs: Floats, out: Floats) -> None:
-    """Forward Gauss-Seidel from zero, within the block. Each row's diagonal is its first entry."""
-    for i in range(first, last):
-        start = np.uintp(indptr[np.uintp(i)])
-        total, inverse = rhs[np.uintp(i)], 1 / data[start]
-        for p in range(start + np.uintp(1), np.uintp(indptr[np.uintp(i + 1)])):
-            if first <= indices[p] < i:
-                total -= data[p] * out[np.uintp(indices[p])]
-        out[np.uintp(i)] = total * inverse
-
-
-@kernel
-def sweep_up(
-    first: int, last: int, indptr: Ints, indices: Ints, data: Floats, rhs: Floats, old: Floats, out: Floats
-) -> None:
-    """Backward Gauss-Seidel from `old` into `out`; other blocks are read from `old`."""
-    for i in range(last - 1, first - 1, -1):
-        start = np.uintp(indptr[np.uintp(i)])
-        total, fresh, inverse = rhs[np.uintp(i)], 0.0, 1 / data[start]
-        for p in range(start + np.uintp(1), np.uintp(indptr[np.uintp(i + 1)])):
-            if i < indices[p] < last:
-                fresh += data[p] * out[np.uintp(indices[p])]
-            else:
-                total -= data[p] * old[np.uintp(indices[p])]
-        out[np.uintp(i)] = (total - fresh) * inverse
-
-
-@kernel
-def add_product(
-    first: int,
-    last: int,
-    indptr: Ints,
-    indices: Ints,
-    data: Floats,
-    vector: Floats,
-    sign: float,
-    base: Floats,
-    out: Floats,
-) -> None:
-    """out = base + sign·matrix·vector; `base` may be empty, or `out` itself."""
-    for i in range(first, last):
-        total = 0.0
-        for p in range(np.uintp(indptr[np.uintp(i)]), np.uintp(indptr[np.uintp(i + 1)])):
-            total += data[p] * vector[np.uintp(indices[p])]
-        out[np.uintp(i)] = sign * total + (base[np.uintp(i)] if base.size else 0.0)
-
-
-@kernel
-def diagonal_first(first: int, last: int, indptr: Ints, indices: Ints, data: Floats) -> bool:
-    """Move each row's diagonal to its front, in place; tell whether all are positive."""
-    for i in range(first, last):
-        start = place = indptr[i]
-        while place < indptr[i + 1] and indices[place] != i:
-            place += 1
-        if place == indptr[i + 1] or not data[place] > 0:
-            return False
-        diagonal = data[place]
-        for p in range(place, start, -1):
-            indices[p], data[p] = indices[p - 1], data[p - 1]
-        indices[start], data[start] = i, diagonal
-    return True

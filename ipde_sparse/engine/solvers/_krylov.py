@@ -13,7 +13,7 @@ from ..._types import Floats
 from ...errors import ConvergenceError
 from .._policy_matrix import PolicyMatrix
 from ._gmres import RESTART, Gmres
-from ._interface import Inverse
+from ._interface import Inverse, Unsuitable
 
 Method = Callable[[PolicyMatrix], Inverse]
 Plan = Callable[[PolicyMatrix], Iterator[tuple[Method, float]]]
@@ -98,7 +98,3 @@ class Krylov:
             )
         self._method, self._least_rate = following
         self._inverse = None
-
-
-class Unsuitable(Exception):
-    """A method cannot be built for this matrix."""

@@ -1,6 +1,6 @@
 """Sparse and dense LU factors."""
 
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 from scipy import linalg, sparse
@@ -31,7 +31,7 @@ def factor_entries(size: int, cut: int) -> float:
     return min(size**2, size * 8 * np.log2(2 + cut) + 12.0 * cut**2)
 
 
-def factorise(matrix: sparse.csr_array) -> Any:
+def factorise(matrix: sparse.csr_array) -> Callable[[Floats], Floats]:
     """A function that solves with `matrix`."""
     size = matrix.shape[0]
     if matrix.nnz > _DENSE * size**2:
