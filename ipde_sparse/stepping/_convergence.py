@@ -1,11 +1,15 @@
 """The result of a refinement study, and its table."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ._box import BoxCheck
+from ._convergence_picture import draw_convergence
 from ._probe import shown
 from ._solution import Solution
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class Row(NamedTuple):
@@ -65,6 +69,10 @@ class Convergence:
     solution: Solution
     box: BoxCheck
     notes: tuple[str, ...]
+
+    def plot(self) -> "Figure":
+        """Draw the values and their changes, level by level; see `plotting.plot_convergence`."""
+        return draw_convergence(self)
 
     def __repr__(self) -> str:
         table = [Row._fields] + [

@@ -1,7 +1,8 @@
 """The result of a solve on a grid."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,7 +15,11 @@ from ..engine._iteration import Outcome, Stats, settle
 from ..errors import ProblemError
 from ..model._grid import Grid
 from ._interpolate import interpolate
+from ._pictures import draw_solution
 from ._times import CLOSE
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -58,6 +63,7 @@ class Solution:
     grid: Grid
     time: float | None
     _names: tuple[str | None, ...] = ()
+    _free: Flags | None = None  # where the equation holds, rather than a boundary value
     _saved: dict[float, "Solution"] = field(default_factory=dict)
 
     def __call__(self, *point: ArrayLike) -> Any:
@@ -66,7 +72,13 @@ class Solution:
             raise ProblemError(
                 f"Give one coordinate for each of the grid's {len(self.grid.axes)} axes, not {len(point)}."
             )
-        values = interpolate(self.grid, self.values, [np.asarray(x, dtype=float) for x in point])
+        try:
+            coordinates = np.broadcast_arrays(*(np.asarray(x, dtype=float) for x in point))
+        except (TypeError, ValueError) as error:
+            raise ProblemError(
+                f"The coordinates must be numbers, or arrays that broadcast together as np.ix_ makes them: {error}"
+            ) from None
+        values = interpolate(self.grid, self.values, coordinates)
         return values if values.ndim else float(values)
 
     def at(self, t: float) -> "Solution":
@@ -81,6 +93,10 @@ class Solution:
                 f"The time {t:g} was not saved; those that were are {times}. Pass save_at=[{t:g}] to solve."
             )
         return known[nearest]
+
+    def plot(self, *, at: Sequence[float | None] | None = None, labels: Sequence[str] | None = None) -> "Figure":
+        """Draw the value and, where there is a choice, the policy; see `plotting.plot_solution`."""
+        return draw_solution(self, at, labels)
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Any:
         return np.array(self.values, dtype=dtype, copy=copy)
@@ -120,6 +136,7 @@ def fields_of(scheme: Scheme, equation: Equation, outcome: Outcome, t: float, to
         "switch": switch,
         "error_bound": bound,
         "grid": scheme.grid,
+        "_free": partition.gather(scheme.free(t)).reshape(scheme.shape),
         "_names": scheme.layout.names[:controls],
     }
 
