@@ -34,6 +34,8 @@ class Example:
         The value there, published or from a formula.
     source : str or None
         Where `reference` comes from.
+    sides : list or None
+        The sides where the box cuts off a larger domain, for `converge` and `check_box`.
 
     Examples
     --------
@@ -53,6 +55,7 @@ class Example:
     at: tuple[float, ...]
     reference: float | None = None
     source: str | None = None
+    sides: list[Any] | None = None
 
     def solve(self, **overrides: Any) -> Solution:
         """Call `solve` or `solve_stationary`; `overrides` replace any of its arguments."""
@@ -63,7 +66,7 @@ class Example:
 
     def converge(self, **overrides: Any) -> Convergence:
         """Call `converge`, starting from this grid; `overrides` replace any of its arguments."""
-        stated = {name: getattr(self, name) for name in ("problem", "grid", "horizon", "steps", "at")}
+        stated = {name: getattr(self, name) for name in ("problem", "grid", "horizon", "steps", "at", "sides")}
         return converge(**{**stated, **self.options, **overrides})
 
     def __repr__(self) -> str:

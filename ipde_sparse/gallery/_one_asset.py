@@ -205,6 +205,7 @@ def barrier_call(name: str) -> Example:
         at=(0.0,),
         reference=3.294086516281595,
         source="von Sydow et al. (2015), BENCHOP problem 1c I",
+        sides=[(0, "low")],  # the high side is the barrier
     )
 
 

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from ..errors import IPDEError, ProblemError
 from ..model._grid import Grid
 from ..model._problem import Problem, Regimes
-from ._probe import Probe, largest, shown
+from ._probe import SOLVER_TOL, TIGHTEST, Probe, largest, shown
 
 _ENDS = ("low", "high")
 
@@ -62,7 +62,7 @@ class BoxCheck:
 
     @property
     def change(self) -> float:
-        return float(sum(largest(side.change) for side in self.sides if side.change is not None))
+        return float(sum(largest(side.change) for side in self.sides))
 
     def __repr__(self) -> str:
         if not self.sides:
@@ -115,7 +115,8 @@ def check_box(
         raise ProblemError(f"widen is {widen!r}; give a positive share of the box's width, such as 0.5.")
     probe = Probe(problem, grid, horizon, steps, at, options)
     chosen = chosen_sides(sides, grid)
-    return moved_sides(probe, probe.solve(grid, probe.steps)(*probe.at), chosen, widen)
+    tol = options.get("tol", SOLVER_TOL)
+    return moved_sides(probe, grid, probe.steps, tol, probe.solve(grid, probe.steps, tol)(*probe.at), chosen, widen)
 
 
 def chosen_sides(sides: Any, grid: Grid) -> list[tuple[int, str]]:
@@ -137,19 +138,30 @@ def chosen_sides(sides: Any, grid: Grid) -> list[tuple[int, str]]:
     return [side for side in every if side in chosen]
 
 
-def moved_sides(probe: Probe, value: Any, sides: list[tuple[int, str]], widen: float = 0.5) -> BoxCheck:
-    """The check, given the `value` on the probe's own grid."""
+def moved_sides(
+    probe: Probe, grid: Grid, steps: Any, tol: float, value: Any, sides: list[tuple[int, str]], widen: float = 0.5
+) -> BoxCheck:
+    """The check, given the `value` that `grid` and `steps` gave."""
     found = []
     for axis, end in sides:
-        wider, place = _widened(probe.grid, axis, end, widen), -(end == "high")
-        side = Side(axis, end, float(probe.grid.axes[axis][place]), float(wider.axes[axis][place]), None)
+        wider, place = _widened(grid, axis, end, widen), -(end == "high")
+        side = Side(axis, end, float(grid.axes[axis][place]), float(wider.axes[axis][place]), None)
         try:
-            found.append(side._replace(change=probe.solve(wider, probe.steps)(*probe.at) - value))
+            found.append(side._replace(change=_wider_value(probe, wider, steps, tol, value) - value))
         except IPDEError as error:
             found.append(side._replace(note=str(error)))
-        except (ArithmeticError, LookupError, MemoryError) as error:  # a user's table or formula ends at the edge
+        except Exception as error:  # the stated box was solved, so it is a user's table or formula that ends here
             found.append(side._replace(note=f"The wider problem raised {error!r}."))
     return BoxCheck(value, tuple(found))
+
+
+def _wider_value(probe: Probe, grid: Grid, steps: Any, tol: float, value: Any) -> Any:
+    """Data that grow outwards loosen the solver's relative tolerance, which could then pass for a change."""
+    solution = probe.solve(grid, steps, tol)
+    change = largest(solution(*probe.at) - value)
+    if tol * largest(value) < change < 10 * solution.error_bound and tol > TIGHTEST:
+        solution = probe.solve(grid, steps, TIGHTEST)
+    return solution(*probe.at)
 
 
 def _widened(grid: Grid, axis: int, end: str, widen: float) -> Grid:

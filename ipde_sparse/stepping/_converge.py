@@ -3,21 +3,30 @@
 import math
 import numbers
 from time import perf_counter
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._types import Floats
-from ..errors import IPDEError, ProblemError
+from ..errors import IPDEError, ProblemError, SizeError
 from ..model._grid import Grid
 from ..model._problem import Problem, Regimes
 from ._box import BoxCheck, chosen_sides, moved_sides
 from ._convergence import Convergence, Row
 from ._estimate import Estimate, estimate
-from ._probe import Probe, largest
+from ._probe import SOLVER_TOL, TIGHTEST, Probe, largest
 from ._refine import halved, step_count
 from ._solution import Solution
+from ._survey import unplaced_edge, with_smaller_domain
+
+
+class _Level(NamedTuple):
+    grid: Grid
+    steps: Any
+    tol: float  # of its solve
+    values: Floats  # at the point, one for each regime
+    noise: float
 
 
 def converge(
@@ -52,8 +61,9 @@ def converge(
     levels : int
         The most levels to solve, `grid` included. An error estimate takes three.
     sides : list, optional
-        The sides of the box to test as `check_box` does, on the coarsest level; ``()`` for none. What is found
-        goes into the result's `box` and its notes, and never into `error`: a side may be a real barrier.
+        The sides where the box cuts off a larger domain, as for `check_box`; ``()`` for none. They are moved on a
+        coarse level, and their effect is added to the error. By default every side is moved and a large effect
+        is reported in a note, but it is not added, since the side may be a real barrier.
     **options
         For `solve` or `solve_stationary`.
 
@@ -65,7 +75,7 @@ def converge(
     --------
     >>> from ipde_sparse import BDF2, Control
     >>> heat = Problem(Control(diffusion=1), initial=np.cos)
-    >>> result = converge(heat, Grid(np.linspace(0, np.pi, 21)), 1, 20, at=(0,), sides=(), stepping=BDF2())
+    >>> result = converge(heat, Grid(np.linspace(0, np.pi, 21)), 1, 20, at=(0,), stepping=BDF2())
     >>> abs(result.value - math.exp(-1)) < result.error < 1e-4
     True
     """
@@ -75,25 +85,33 @@ def converge(
         raise ProblemError(f"levels is {levels!r}; give a whole number, at least 2. An error estimate takes 3.")
     probe = Probe(problem, grid, horizon, steps, at, options)
     chosen = chosen_sides(sides, grid)
-    study, notes = _Study(probe), []
-    box = moved_sides(probe, study.rows[0].value, chosen)
+    study, notes = _Study(probe, tol), []
     while len(study.rows) < levels and (tol is None or study.error > tol):
         try:
-            study.refine(tol)
+            study.refine()
         except (IPDEError, MemoryError) as error:
-            notes.append(f"Level {len(study.rows) + 1} could not be solved. {error or 'Memory ran out.'}")
+            if len(study.rows) < 3 and not isinstance(error, SizeError | MemoryError):
+                error.add_note(f"This was on level {len(study.rows) + 1} of converge, which halves mesh and step.")
+                raise
+            notes.append(f"Level {len(study.rows) + 1} could not be solved. {str(error) or 'Memory ran out.'}")
             break
-    converged = study.error < math.inf if tol is None else study.error <= tol
+    box = study.box(chosen)
+    total = study.error + (0 if sides is None else 2 * box.change)  # moving a side removes only part of its effect
+    converged = total < math.inf and not notes if tol is None else total <= tol
+    notes += _mesh_notes(study) + _box_notes(box, study, declared=sides is not None)
+    if tol is not None and not converged:
+        remedy = "widen the box" if total > 2 * study.error else "allow more levels, or start from a finer grid"
+        notes.append(f"tol = {tol:g} was not reached: {remedy}.")
     return Convergence(
-        value=study.like_solution([found.value for found in study.estimates]),
-        error=study.error,
+        value=study.value,
+        error=total,
         order=study.rows[-1].order,
         steady=study.steady,
         converged=converged,
         rows=tuple(study.rows),
         solution=study.solution,
         box=box,
-        notes=(*notes, *_mesh_notes(study, tol), *_box_notes(box, study.error + study.noise[0])),
+        notes=tuple(notes),
     )
 
 
@@ -103,42 +121,112 @@ class _Study:
     solution: Solution
     estimates: list[Estimate]  # one for each regime
 
-    def __init__(self, probe: Probe) -> None:
-        self._probe = probe
-        self._values: list[Floats] = []
-        self.noise: list[float] = []
+    def __init__(self, probe: Probe, tol: float | None) -> None:
+        self._probe, self._tol = probe, tol or math.inf
+        self._levels: list[_Level] = []
         self.rows: list[Row] = []
-        self._add(probe.grid, probe.steps)
+        self.edge: str | None = None
+        self._add(probe.grid, probe.steps, SOLVER_TOL)
+        self._layer = self._effect_of_a_layer()
+
+    @property
+    def value(self) -> Any:
+        return self._like_solution([found.value for found in self.estimates])
 
     @property
     def error(self) -> float:
-        return max(found.error for found in self.estimates)
+        return max(found.error for found in self.estimates) + self._layer / 2 ** (len(self.rows) - 1)
 
     @property
     def steady(self) -> bool:
         return all(found.steady for found in self.estimates)
 
-    def like_solution(self, values: Any) -> Any:
+    @property
+    def noise(self) -> float:
+        return max(level.noise for level in self._levels[-3:])
+
+    def refine(self) -> None:
+        # The solver's tolerance is relative to the largest value on the grid, which can dwarf the one at the point.
+        last = self.rows[-1]
+        expected = 1e-4 * largest(last.value) if last.change is None else largest(last.change)
+        wanted = 1e-4 * min(self._tol, expected) / (largest(self.solution.values) or 1)
+        self._add(*halved(*self._levels[-1][:2]), min(SOLVER_TOL, max(wanted, TIGHTEST)))
+
+    def box(self, sides: list[tuple[int, str]]) -> BoxCheck:
+        """The sides moved on the coarsest level, and again on a finer one where that level may mislead."""
+        box = self._moved(0, sides)
+        # A coarse mesh and long steps spread the solution further than the equation does.
+        blur = largest(self.rows[0].value - self.value)
+        doubtful = [side[:2] for side in box.sides if self.error / 4 < largest(side.change) < 10 * blur]
+        if not doubtful or len(self.rows) < 3:
+            return box
+        again = {side[:2]: side for side in self._moved(-2, doubtful).sides if side.change is not None}
+        return BoxCheck(box.value, tuple(again.get(side[:2], side) for side in box.sides))
+
+    def _effect_of_a_layer(self) -> float:
+        """The change when the domain loses a layer of coarse nodes: a grid can misplace its edge by that much."""
+        probe = self._probe
+        if (smaller := with_smaller_domain(probe.problem, probe.grid)) is None:
+            return 0.0
+        try:
+            return largest(probe.solve(probe.grid, probe.steps, SOLVER_TOL, smaller)(*probe.at) - self.rows[0].value)
+        except ProblemError:  # the boundary value need not be defined inside the domain
+            return 0.0
+
+    def _moved(self, index: int, sides: list[tuple[int, str]]) -> BoxCheck:
+        level = self._levels[index]
+        return moved_sides(self._probe, level.grid, level.steps, level.tol, self.rows[index].value, sides)
+
+    def _add(self, grid: Grid, steps: Any, tol: float) -> None:
+        start, levels = perf_counter(), self._levels
+        solution = self._probe.solve(grid, steps, tol=tol)
+        seconds, values = perf_counter() - start, np.atleast_1d(solution(*self._probe.at))
+        if len(levels) > 1:
+            self.edge = unplaced_edge(self._probe.problem, levels[-1].grid, grid, self._probe.horizon)
+        change = self._like_solution(values - levels[-1].values) if levels else None
+        self.solution = solution
+        # Interpolation can enlarge an error at the nodes, but by less than twice.
+        levels.append(_Level(grid, steps, tol, values, 2 * solution.error_bound + 1e-15 * largest(values)))
+        histories, noise = np.transpose([level.values for level in levels]), [level.noise for level in levels]
+        self.estimates = [estimate(history, noise, self.edge is not None) for history in histories.tolist()]
+        order = min((found.order for found in self.estimates if found.order is not None), default=None)
+        self.rows.append(Row(grid.shape, step_count(steps), self._like_solution(values), change, order, seconds))
+
+    def _like_solution(self, values: Any) -> Any:
         return np.array(values) if isinstance(self._probe.problem, Regimes) else float(values[0])
 
-    def refine(self, tol: float | None) -> None:
-        self._add(*halved(self.solution.grid, self._steps))
 
-    def _add(self, grid: Grid, steps: Any) -> None:
-        start = perf_counter()
-        self.solution, self._steps = self._probe.solve(grid, steps), steps
-        self._values.append(np.atleast_1d(self.solution(*self._probe.at)))
-        self.noise.append(self.solution.error_bound + 1e-15 * largest(self._values[-1]))
-        self.estimates = [estimate(history, self.noise) for history in np.transpose(self._values).tolist()]
-        orders = [found.order for found in self.estimates if found.order is not None]
-        change = self.like_solution(self._values[-1] - self._values[-2]) if self.rows else None
-        value, seconds = self.like_solution(self._values[-1]), perf_counter() - start
-        self.rows.append(Row(grid.shape, step_count(steps), value, change, min(orders, default=None), seconds))
+def _mesh_notes(study: _Study) -> list[str]:
+    if len(study.rows) < 3:
+        return ["An error estimate takes three levels."]
+    notes = []
+    if study.error == math.inf:
+        notes.append(
+            "The order is not steady and the changes do not shrink, so there is no error estimate. "
+            "Allow more levels; if that does not help, the value at this point may have no limit."
+        )
+    elif largest(study.rows[-1].change) <= 4 * study.noise and study.rows[-1].order is None:
+        notes.append(f"The last change is within the solver's error bound, {study.noise:.1e}, so it shows no order.")
+    elif not study.steady:
+        notes.append(
+            "The order is not steady, so the value is not extrapolated and the error is a rough, large estimate. "
+            "It helps to allow more levels, to put kinks on nodes, and to use BDF2() with order=2."
+        )
+    if study.edge is not None:
+        notes.append(f"The {study.edge} has an edge that each grid places only to a node; the error allows for it.")
+    return notes
 
 
-def _mesh_notes(study: _Study, tol: float | None) -> list[str]:
-    return []
-
-
-def _box_notes(box: BoxCheck, error: float) -> list[str]:
-    return []
+def _box_notes(box: BoxCheck, study: _Study, declared: bool) -> list[str]:
+    notes = [f"Box, {side}" for side in box.sides if declared and side.change is None]
+    if box.change > max(study.error, 4 * study.noise):
+        moved = [side for side in box.sides if largest(side.change) >= box.change / (2 * len(box.sides))]
+        listed = "; ".join(map(str, moved))
+        advice = (
+            "Truncation limits this answer: widen the box."
+            if declared
+            else "Unless such a side is meant, as a barrier is, truncation limits this answer: widen the box. "
+            "The error above leaves this out; `sides` says which sides to count."
+        )
+        notes.append(f"Moving the box changes the value by more than the mesh does ({listed}). {advice}")
+    return notes

@@ -33,20 +33,21 @@ class Convergence:
         Extrapolated if `steady`, and otherwise that of the finest level. With `Regimes`, one for each regime.
     error : float
         A cautious estimate of the error of `value` from the mesh, the time step and the algebra, and the largest
-        over regimes. It is infinite where the levels give no ground for one. The box is judged apart, in `box`.
+        over regimes. It is infinite where the levels give no ground for one. It includes the effect of the box only
+        for the `sides` that were named.
     order : float or None
         The order observed on the last three levels, and the lowest over regimes. None if there are fewer, or if
         their changes differ in sign or are lost in round-off.
     steady : bool
         Whether the order has settled.
     converged : bool
-        Whether `error` is within `tol`; without a `tol`, whether it is finite.
+        Whether `error` is within `tol`; without a `tol`, whether all levels were solved and it is finite.
     rows : tuple of named tuples
         For each level ``nodes`` (per axis), ``steps``, ``value``, ``change``, ``order`` and ``seconds``.
     solution : Solution
         That of the finest level.
     box : BoxCheck
-        The change of the value when the sides of the box move, on the coarsest level.
+        The change of the value when the sides of the box move, on a coarse level.
     notes : tuple of str
         The remarks under the table.
 

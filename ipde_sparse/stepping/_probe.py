@@ -9,11 +9,14 @@ from ..errors import ProblemError
 from ..model._grid import Grid
 from ..model._problem import Problem, Regimes
 from ._interpolate import interpolate
-from ._refine import require_functions
 from ._solution import Solution
 from ._solve import solve
 from ._stationary import solve_stationary
+from ._survey import require_functions
 from ._times import stated_times
+
+SOLVER_TOL = 1e-9  # the default of `solve`
+TIGHTEST = 1e-13  # that is worth asking of it
 
 
 class Probe:
@@ -46,10 +49,11 @@ class Probe:
         self.problem, self.grid, self.horizon, self.steps, self.options = problem, grid, horizon, steps, options
         self.at = _point(at, grid)
 
-    def solve(self, grid: Grid, steps: Any) -> Solution:
+    def solve(self, grid: Grid, steps: Any, tol: float, variant: Problem | Regimes | None = None) -> Solution:
+        problem, options = variant or self.problem, {**self.options, "tol": tol}
         if self.horizon is None:
-            return solve_stationary(self.problem, grid, **self.options)
-        return solve(self.problem, grid, self.horizon, steps, **self.options)
+            return solve_stationary(problem, grid, **options)
+        return solve(problem, grid, self.horizon, steps, **options)
 
 
 def _point(at: Any, grid: Grid) -> tuple[float, ...]:
@@ -64,8 +68,8 @@ def _point(at: Any, grid: Grid) -> tuple[float, ...]:
 
 
 def largest(value: Any) -> float:
-    """The size of a number, or the largest over regimes."""
-    return float(np.abs(value).max())
+    """The size of a number, or the largest over regimes; 0 for None."""
+    return 0.0 if value is None else float(np.abs(value).max())
 
 
 def shown(value: Any, form: str) -> str:

@@ -1,21 +1,18 @@
-"""Grids and time steps at another resolution, and what a problem needs in order to be solved on them.
+"""Grids and time steps at another resolution.
 
 Nodes are read as a smooth function of their index, which is then sampled anew. Uniform stays uniform, a smooth
 grading stays smooth, and halving keeps every old node. Plain midpoints would leave a jump in the spacing at each
 old node, however fine the grid became.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from .._memory import require
 from .._types import Floats
-from ..errors import ProblemError
-from ..model._coefficient import matrix, vector
 from ..model._grid import Grid, _uniform_step
-from ..model._problem import Problem, Regimes
 
 
 def resampled(line: Floats, count: int) -> Floats:
@@ -60,35 +57,3 @@ def halved(grid: Grid, steps: Any) -> tuple[Grid, Any]:
     counts = [2 * count - (not wraps) for count, wraps in zip(grid.shape, grid.periodic, strict=True)]
     count = step_count(steps)
     return with_counts(grid, counts), None if count is None else with_steps(steps, 2 * count)
-
-
-def members(problem: Problem | Regimes) -> tuple[Problem, ...]:
-    return problem.problems if isinstance(problem, Regimes) else (problem,)
-
-
-def require_functions(problem: Problem | Regimes, grid: Grid) -> None:
-    """Refuse coefficients given as arrays, which have no values on another grid."""
-    for regime, one in enumerate(members(problem)):
-        for what in _arrays(one, grid):
-            raise ProblemError(
-                f"The {what}{f' in regime {regime}' * isinstance(problem, Regimes)} is an array, so it has no values "
-                "on a finer or wider grid. Give it as a function of the coordinates; for tabulated data, one that "
-                "interpolates, such as `lambda x: np.interp(x, nodes, table)`."
-            )
-
-
-def _arrays(problem: Problem, grid: Grid) -> Iterator[str]:
-    single = {name: getattr(problem, name) for name in ("initial", "domain", "lower_obstacle", "upper_obstacle")}
-    for number, control in enumerate(problem.controls):
-        owner = f"control {number if control.name is None else repr(control.name)}"
-        single |= {f"{name} of {owner}": getattr(control, name) for name in ("discount", "source")}
-        single |= {f"rate of jumps[{i}] of {owner}": term.rate for i, term in enumerate(control._jump_terms)}
-        entries = vector(control.drift, grid, "drift", owner)
-        for name in ("diffusion", "volatility"):
-            if (value := getattr(control, name)) is not None:
-                rows = matrix(value, grid, name, owner, square=name == "diffusion")
-                entries += [entry for row in rows for entry in row] if isinstance(rows, list) else [rows]
-        yield from (entry.what for entry in entries if isinstance(entry.given, np.ndarray))
-    for what, value in single.items():
-        if isinstance(value, tuple) or (isinstance(value, np.ndarray) and value.ndim):
-            yield "initial value" if what == "initial" else what

@@ -1,0 +1,99 @@
+"""What refinement has to know about a problem's coefficients: which are arrays, and which have edges."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._types import Flags, Floats
+from ..errors import ProblemError
+from ..model._coefficient import Coefficient, matrix, vector
+from ..model._grid import Grid
+from ..model._problem import Problem, Regimes
+
+_UNSHRUNK = 0.85  # halving the mesh leaves all of a bend at a jump, 0.71 at a square root, and half at a kink
+
+
+def require_functions(problem: Problem | Regimes, grid: Grid) -> None:
+    """Refuse coefficients given as arrays, which have no values on another grid."""
+    for coefficient in _coefficients(problem, grid):
+        if isinstance(coefficient.given, np.ndarray):
+            raise ProblemError(
+                f"The {coefficient.what} is an array, so it has no values on a finer or wider grid. Give it as a "
+                "function of the coordinates; for a table, one that interpolates: `lambda x: np.interp(x, xs, table)`."
+            )
+
+
+def unplaced_edge(problem: Problem | Regimes, coarse: Grid, fine: Grid, horizon: float | None) -> str | None:
+    """The name of something that jumps between neighbouring nodes however close they are, or of a free boundary.
+
+    A free boundary counts only if it stands still: one that moves across the nodes averages their effect.
+    """
+    if horizon is None:
+        if isinstance(problem, Regimes) and problem.switching_cost is not None:
+            return "switching region"
+        if any(one.lower_obstacle is not None or one.upper_obstacle is not None for one in _members(problem)):
+            return "stopping region"
+    points = [np.meshgrid(*grid.axes, indexing="ij", copy=False) for grid in (coarse, fine)]
+    for coefficient in _coefficients(problem, fine):
+        if coefficient.function is not None:
+            before, after = (_bends(coefficient, nodes) for nodes in points)
+            if np.any(after > _UNSHRUNK * before):
+                return coefficient.what
+    return None
+
+
+def _bends(coefficient: Coefficient, nodes: tuple[Floats, ...]) -> Floats:
+    """Per axis, the largest sum of two adjacent second differences at t = 0, away from the sides of the box."""
+    values = np.broadcast_to(coefficient.at(0.0, nodes), nodes[0].shape)
+    values = np.where(np.isfinite(values), values, 0)  # an infinite obstacle, or a formula outside the domain
+    seconds = (np.diff(values.swapaxes(0, axis)[1:-1], 2, axis=0) for axis in range(values.ndim))
+    bends = np.array([np.abs(second[1:] + second[:-1]).max(initial=0) for second in seconds])
+    return np.where(bends > 1e-12 * np.abs(values).max(), bends, 0)
+
+
+def with_smaller_domain(problem: Problem | Regimes, grid: Grid) -> Problem | Regimes | None:
+    """The problem with the outermost layer of nodes taken from its domain; None if it has no domain."""
+    if all(one.domain is None for one in _members(problem)):
+        return None
+    smaller = [replace(one, domain=_eroded(one.domain, grid)) for one in _members(problem)]
+    return replace(problem, problems=smaller) if isinstance(problem, Regimes) else smaller[0]
+
+
+def _eroded(domain: Any, grid: Grid) -> Any:
+    if not callable(domain):
+        return domain
+    stated = Coefficient(domain, grid, "domain")
+
+    def inside(t: float, *points: Floats) -> Flags:
+        kept = np.broadcast_to(stated.at(t, points), points[0].shape) != 0
+        for axis, line in enumerate(grid.axes):
+            for neighbours in (np.r_[line[0], line[:-1]], np.r_[line[1:], line[-1]]):
+                moved = np.interp(points[axis], line, neighbours)
+                kept &= stated.at(t, [*points[:axis], moved, *points[axis + 1 :]]) != 0
+        return kept
+
+    return inside if stated.timed else lambda *points: inside(0.0, *points)
+
+
+def _members(problem: Problem | Regimes) -> tuple[Problem, ...]:
+    return problem.problems if isinstance(problem, Regimes) else (problem,)
+
+
+def _coefficients(problem: Problem | Regimes, grid: Grid) -> Iterator[Coefficient]:
+    for regime, one in enumerate(_members(problem)):
+        where = f" in regime {regime}" if isinstance(problem, Regimes) else ""
+        data = {"domain": one.domain, "initial value": one.initial}
+        data |= {"lower obstacle": one.lower_obstacle, "upper obstacle": one.upper_obstacle}
+        yield from (Coefficient(value, grid, name + where) for name, value in data.items() if value is not None)
+        for number, control in enumerate(one.controls):
+            owner = f"control {number if control.name is None else repr(control.name)}{where}"
+            yield from vector(control.drift, grid, "drift", owner)
+            yield Coefficient(control.discount, grid, f"discount of {owner}")
+            yield Coefficient(control.source, grid, f"source of {owner}")
+            yield from (Coefficient(term.rate, grid, f"jump rate of {owner}") for term in control._jump_terms)
+            for name in ("diffusion", "volatility"):
+                if (value := getattr(control, name)) is not None:
+                    rows = matrix(value, grid, name, owner, square=name == "diffusion")
+                    yield from (entry for row in rows for entry in row) if isinstance(rows, list) else [rows]
