@@ -104,6 +104,10 @@ class Polar:
             radii, masses = bin_rule(self.profile, singularity, spacing, reach, min(2 * np.pi / finest, 0.5))
             wanted = np.maximum(np.minimum(2 * np.pi * radii / spacing, finest), least)
             wanted[radii > reach] = _FAR_LEVEL.get(self.dim, 2)
+            # A tail that weighs far less than the scheme's error would otherwise hold most of the atoms.
+            tails = np.cumsum((masses * np.minimum(radii, 1) ** 2)[::-1])[::-1]
+            faint = tails < 1e-5 * min(spacing, 1) ** 2 * tails.max(initial=0)
+            wanted[faint] = np.minimum(wanted[faint], _FAR_LEVEL.get(self.dim, 2))
             # Rounded up to four binary digits, so that shells share their rules.
             unit = np.maximum(2 ** (np.floor(np.log2(wanted)) - 3), 2)
             levels = (np.ceil(wanted / unit) * unit).astype(int)
