@@ -112,7 +112,7 @@ def draw_policy(ax: Any, view: View, title: str = "Policy") -> None:
             handles += [curve] * (count > 1)
         _name_ticks(ax.yaxis, view)
     else:
-        paint(x, np.arange(count + 1) - 0.5, view.decisions)
+        paint(x, np.linspace(-0.5, count - 0.5, count + 1), view.decisions)
         ax.hlines(np.arange(1, count) - 0.5, x[0], x[-1], colors="white", linewidths=2)
         ax.set_yticks(range(count), [regime or title.split()[0].lower() for regime in view.regimes])
         ax.tick_params(axis="y", length=0)
@@ -154,5 +154,7 @@ def _finish(ax: Any, view: View, title: str) -> None:
     ax.set(xlabel=view.labels[0], xlim=view.axes[0][[0, -1]])
     if len(view.axes) == 2:
         ax.set(ylabel=view.labels[1], ylim=view.axes[1][[0, -1]])
+        if np.isclose(np.ptp(view.axes[0]) / np.ptp(view.axes[1]), 1):
+            ax.set_box_aspect(1)
     regime = view.regimes[0] if len(view.regimes) == 1 else ""
     ax.set_title(", ".join(filter(None, [title, regime, view.caption])))

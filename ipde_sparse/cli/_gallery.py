@@ -1,0 +1,68 @@
+"""The commands ``list`` and ``export``."""
+
+import shutil
+import sys
+import textwrap
+from argparse import Namespace
+from typing import Any
+
+import numpy as np
+
+from .. import gallery
+from ..assembly._system import assemble
+from ..formats import export, export_operators
+from ._console import Console, Status, counted
+
+
+def example_of(arguments: Namespace) -> gallery.Example:
+    return gallery.get(arguments.problem, nodes=arguments.nodes, steps=arguments.steps)
+
+
+def step_count(example: gallery.Example) -> Any:
+    return np.size(example.steps) - 1 if isinstance(example.steps, np.ndarray) else example.steps
+
+
+def describe(example: gallery.Example) -> dict[str, Any]:
+    return {
+        "name": example.name,
+        "summary": example.summary,
+        "nodes": example.grid.shape,
+        "horizon": example.horizon,
+        "steps": step_count(example),
+        "at": example.at,
+        "reference": example.reference,
+        "source": example.source,
+    }
+
+
+def run_list(arguments: Namespace, console: Console) -> Status:
+    examples = [gallery.get(name) for name in gallery.names()]
+    indent = 2 + max(len(example.name) for example in examples)
+    lines = [f"{example.name:{indent}}{example.summary}" for example in examples]
+    if sys.stdout is not None and sys.stdout.isatty():  # in a pipe, a problem keeps to one line
+        width = max(shutil.get_terminal_size().columns, indent + 30)
+        lines = [textwrap.fill(line, width, subsequent_indent=" " * indent) for line in lines]
+    console.answer([describe(example) for example in examples], lines)
+    return Status.FINE
+
+
+def run_export(arguments: Namespace, console: Console) -> Status:
+    example = example_of(arguments)
+    dt = None if example.horizon is None else example.horizon / step_count(example)
+    order = arguments.order or example.options.get("order", 2)
+    system = assemble(example.problem, example.grid, t=dt or 0, order=order)
+    options = {"format": arguments.format, "toeplitz": arguments.toeplitz}
+    if arguments.operators:
+        what, folder = "the operators L_h and J_h", export_operators(system, arguments.folder, **options)
+    elif dt is None:
+        what, folder = "the stationary equation", export(system.stationary(), arguments.folder, **options)
+    else:
+        bellman = system.step(system._scheme.initial(), dt)
+        what, folder = f"the first implicit step (dt = {dt:g})", export(bellman, arguments.folder, **options)
+    rows, controls = system._scheme.partition.size, len(system._scheme.matrices)
+    record = {"name": example.name, "folder": str(folder), "format": arguments.format}
+    console.answer(
+        {**record, "rows": rows, "controls": controls, "dt": dt},
+        [f"Wrote {what} of {example.name} to {folder}: {counted(rows, 'row')}, {counted(controls, 'control')}."],
+    )
+    return Status.FINE
