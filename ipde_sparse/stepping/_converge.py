@@ -1,5 +1,6 @@
 """Refinement: solve on meshes h, h/2, h/4, … with the time step halved alike, and judge the values at a point."""
 
+import contextlib
 import math
 import numbers
 from time import perf_counter
@@ -18,7 +19,7 @@ from ._estimate import Estimate, estimate
 from ._probe import SOLVER_TOL, TIGHTEST, Probe, largest
 from ._refine import halved, step_count
 from ._solution import Solution
-from ._survey import unplaced_edge, with_smaller_domain
+from ._survey import unplaced_edge, with_moved_edges
 
 
 class _Level(NamedTuple):
@@ -126,8 +127,8 @@ class _Study:
         self._levels: list[_Level] = []
         self.rows: list[Row] = []
         self.edge: str | None = None
+        self._misplaced = 0.0
         self._add(probe.grid, probe.steps, SOLVER_TOL)
-        self._layer = self._effect_of_a_layer()
 
     @property
     def value(self) -> Any:
@@ -135,7 +136,7 @@ class _Study:
 
     @property
     def error(self) -> float:
-        return max(found.error for found in self.estimates) + self._layer / 2 ** (len(self.rows) - 1)
+        return max(found.error for found in self.estimates) + self._misplaced / 2 ** (len(self.rows) - 1)
 
     @property
     def steady(self) -> bool:
@@ -163,15 +164,15 @@ class _Study:
         again = {side[:2]: side for side in self._moved(-2, doubtful).sides if side.change is not None}
         return BoxCheck(box.value, tuple(again.get(side[:2], side) for side in box.sides))
 
-    def _effect_of_a_layer(self) -> float:
-        """The change when the domain loses a layer of coarse nodes: a grid can misplace its edge by that much."""
-        probe = self._probe
-        if (smaller := with_smaller_domain(probe.problem, probe.grid)) is None:
-            return 0.0
-        try:
-            return largest(probe.solve(probe.grid, probe.steps, SOLVER_TOL, smaller)(*probe.at) - self.rows[0].value)
-        except ProblemError:  # the boundary value need not be defined inside the domain
-            return 0.0
+    def _effect_of_edges(self, coarse: Grid, fine: Grid) -> float:
+        """The change when edges move by one of the coarsest cells. Each grid can misplace them by one of its own."""
+        probe, total = self._probe, 0.0
+        for moved in with_moved_edges(probe.problem, probe.grid, coarse, fine):
+            with contextlib.suppress(ProblemError):  # the data need not be defined beyond their edge
+                total += largest(
+                    probe.solve(probe.grid, probe.steps, SOLVER_TOL, moved)(*probe.at) - self.rows[0].value
+                )
+        return total
 
     def _moved(self, index: int, sides: list[tuple[int, str]]) -> BoxCheck:
         level = self._levels[index]
@@ -183,6 +184,7 @@ class _Study:
         seconds, values = perf_counter() - start, np.atleast_1d(solution(*self._probe.at))
         if len(levels) > 1:
             self.edge = unplaced_edge(self._probe.problem, levels[-1].grid, grid, self._probe.horizon)
+            self._misplaced = self._misplaced or self._effect_of_edges(levels[-1].grid, grid)
         change = self._like_solution(values - levels[-1].values) if levels else None
         self.solution = solution
         # Interpolation can enlarge an error at the nodes, but by less than twice.

@@ -16,6 +16,7 @@ import numpy as np
 _STEADY = 0.35  # the most by which successive orders may differ, as a share of the order up to 1
 _WHOLE = 0.1  # a lone observed order is steady if it is this close to 1 or 2
 _SLOWEST = 0.25  # the order taken for changes that are erratic and hardly shrink
+_FASTEST = 2.25  # no scheme here is above second order, so more is taken for a passing cancellation
 _SAFETY = 3.0
 # A term of lower order can hide behind a steady ratio, but less well with each level that confirms it.
 # The share of the correction allowed for it after one, two, three and more orders that agree:
@@ -43,14 +44,31 @@ def estimate(values: Sequence[float], noise: Sequence[float], rough: bool = Fals
     orders = [_order(*pair) for pair in itertools.pairwise(clear)]
     if not any(clear[-3:]):
         return Estimate(values[-1], _SAFETY * (max(map(abs, changes[-2:])) + max(noise[-2:])), None, True)
-    if settled := _settled(orders):
-        value, error = _extrapolated(values, changes, settled, erratic=None in orders[-4:])
-        error = max(error, _remaining(changes, clear)) if rough else error
-        ratio = 2 ** settled[-1]
-        spread = (ratio**2 * noise[-1] + 2 * ratio * noise[-2] + noise[-3]) / (ratio - 1) ** 2
-        return Estimate(value, error + spread, orders[-1], True)
-    stalled = all(order is not None and order < _SLOWEST / 2 for order in orders[-2:])
-    return Estimate(values[-1], math.inf if stalled else _remaining(changes, clear) + noise[-1], orders[-1], False)
+    remaining = _remaining(changes, clear) * (4 if rough and len(values) == 3 else 1)
+    if not (settled := _settled(orders)):
+        stalled = all(order is not None and order < _SLOWEST / 2 for order in orders[-2:])
+        return Estimate(values[-1], math.inf if stalled else remaining + noise[-1], orders[-1], False)
+    value, error = _extrapolated(values, changes, settled, erratic=None in orders[-4:])
+    ratio = 2 ** settled[-1]
+    error += (ratio**2 * noise[-1] + 2 * ratio * noise[-2] + noise[-3]) / (ratio - 1) ** 2
+    if rough or settled[-1] > _FASTEST:
+        error = max(error, remaining)
+    elif (second := _second_term(values, noise, settled)) and second.error < error:
+        value, error = second.value, second.error
+    return Estimate(value, error, orders[-1], True)
+
+
+def _second_term(values: Sequence[float], noise: Sequence[float], orders: list[float]) -> Estimate | None:
+    """Where the orders close in on 1, remove that term exactly, and see if what is left has a steady higher order."""
+    if len(orders) < 2 or not abs(orders[-1] - 1) < min(_STEADY, abs(orders[-2] - 1)):
+        return None
+    rest = estimate(
+        [2 * new - old for old, new in itertools.pairwise(values)],
+        [2 * new + old for old, new in itertools.pairwise(noise)],
+    )
+    if not rest.steady or rest.order is None or rest.order < 1 + _STEADY:
+        return None
+    return rest._replace(error=1.5 * rest.error)  # a kink between nodes leaves a bias as large as the second term
 
 
 def _order(before: float, last: float) -> float | None:
@@ -76,7 +94,7 @@ def _extrapolated(
     corrections = [change / (2**order - 1) for change, order in zip(changes[-count:], orders, strict=True)]
     limits = np.add(values[-count:], corrections)
     moves = np.abs(np.diff(limits))[-2:]
-    hidden = _HIDDEN[min(count - erratic, len(_HIDDEN)) - 1] * abs(corrections[-1])
+    hidden = _HIDDEN[min(count - erratic, len(_HIDDEN)) - 1] * max(abs(corrections[-1]), 0.75 * abs(changes[-1]))
     moving = max(moves[-1], moves[0] / 4) if moves.size else 0.0
     return float(limits[-1]), float(hidden + 4 * moving / min(1, 2 ** orders[-1] - 1))
 

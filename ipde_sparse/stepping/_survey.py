@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._types import Flags, Floats
+from .._types import Floats
 from ..errors import ProblemError
 from ..model._coefficient import Coefficient, matrix, vector
 from ..model._grid import Grid
@@ -35,46 +35,45 @@ def unplaced_edge(problem: Problem | Regimes, coarse: Grid, fine: Grid, horizon:
             return "switching region"
         if any(one.lower_obstacle is not None or one.upper_obstacle is not None for one in _members(problem)):
             return "stopping region"
-    points = [np.meshgrid(*grid.axes, indexing="ij", copy=False) for grid in (coarse, fine)]
-    for coefficient in _coefficients(problem, fine):
-        if coefficient.function is not None:
-            before, after = (_bends(coefficient, nodes) for nodes in points)
-            if np.any(after > _UNSHRUNK * before):
-                return coefficient.what
-    return None
+    return next((found.what for found in _coefficients(problem, fine) if _jumps(found, coarse, fine)), None)
 
 
-def _bends(coefficient: Coefficient, nodes: tuple[Floats, ...]) -> Floats:
+def with_moved_edges(problem: Problem | Regimes, grid: Grid, coarse: Grid, fine: Grid) -> Iterator[Problem | Regimes]:
+    """The problem with the edge of its domain, and then the jumps of its initial value, moved by a cell of `grid`."""
+    for field, extreme in (("domain", np.minimum), ("initial", np.maximum)):
+        members, moved = list(_members(problem)), False
+        for number, one in enumerate(members):
+            if callable(value := getattr(one, field)) and _jumps(
+                stated := Coefficient(value, grid, field), coarse, fine
+            ):
+                members[number], moved = replace(one, **{field: _over_neighbours(stated, grid, extreme)}), True
+        if moved:
+            yield replace(problem, problems=members) if isinstance(problem, Regimes) else members[0]
+
+
+def _over_neighbours(stated: Coefficient, grid: Grid, extreme: np.ufunc) -> Any:
+    def spread(t: float, *points: Floats) -> Any:
+        values = stated.at(t, points)
+        for axis, line in enumerate(grid.axes):
+            for neighbours in (np.r_[line[0], line[:-1]], np.r_[line[1:], line[-1]]):
+                moved = np.interp(points[axis], line, neighbours)
+                values = extreme(values, stated.at(t, [*points[:axis], moved, *points[axis + 1 :]]))
+        return values
+
+    return spread if stated.timed else lambda *points: spread(0.0, *points)
+
+
+def _jumps(coefficient: Coefficient, coarse: Grid, fine: Grid) -> bool:
+    return coefficient.function is not None and any(_bends(coefficient, fine) > _UNSHRUNK * _bends(coefficient, coarse))
+
+
+def _bends(coefficient: Coefficient, grid: Grid) -> Floats:
     """Per axis, the largest sum of two adjacent second differences at t = 0, away from the sides of the box."""
-    values = np.broadcast_to(coefficient.at(0.0, nodes), nodes[0].shape)
+    values = np.broadcast_to(coefficient.at(0.0, np.meshgrid(*grid.axes, indexing="ij")), grid.shape)
     values = np.where(np.isfinite(values), values, 0)  # an infinite obstacle, or a formula outside the domain
     seconds = (np.diff(values.swapaxes(0, axis)[1:-1], 2, axis=0) for axis in range(values.ndim))
     bends = np.array([np.abs(second[1:] + second[:-1]).max(initial=0) for second in seconds])
     return np.where(bends > 1e-12 * np.abs(values).max(), bends, 0)
-
-
-def with_smaller_domain(problem: Problem | Regimes, grid: Grid) -> Problem | Regimes | None:
-    """The problem with the outermost layer of nodes taken from its domain; None if it has no domain."""
-    if all(one.domain is None for one in _members(problem)):
-        return None
-    smaller = [replace(one, domain=_eroded(one.domain, grid)) for one in _members(problem)]
-    return replace(problem, problems=smaller) if isinstance(problem, Regimes) else smaller[0]
-
-
-def _eroded(domain: Any, grid: Grid) -> Any:
-    if not callable(domain):
-        return domain
-    stated = Coefficient(domain, grid, "domain")
-
-    def inside(t: float, *points: Floats) -> Flags:
-        kept = np.broadcast_to(stated.at(t, points), points[0].shape) != 0
-        for axis, line in enumerate(grid.axes):
-            for neighbours in (np.r_[line[0], line[:-1]], np.r_[line[1:], line[-1]]):
-                moved = np.interp(points[axis], line, neighbours)
-                kept &= stated.at(t, [*points[:axis], moved, *points[axis + 1 :]]) != 0
-        return kept
-
-    return inside if stated.timed else lambda *points: inside(0.0, *points)
 
 
 def _members(problem: Problem | Regimes) -> tuple[Problem, ...]:
