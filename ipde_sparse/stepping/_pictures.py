@@ -121,9 +121,10 @@ def draw_policy(ax: Any, view: View, title: str = "Policy") -> None:
     if handles:
         from matplotlib.transforms import offset_copy
 
+        columns = 4 if len(view.axes) == 1 else 3 if len(handles) == 3 else 2
         below = offset_copy(ax.transAxes, ax.figure.figure, y=-32, units="points")
         place = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "bbox_transform": below}
-        ax.legend(handles=handles, ncols=4 if len(view.axes) == 1 else 2, frameon=False, fontsize="small", **place)
+        ax.legend(handles=handles, ncols=columns, frameon=False, fontsize="small", **place)
 
 
 def _is_scale(view: View) -> bool:
