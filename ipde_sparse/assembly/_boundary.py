@@ -7,7 +7,7 @@ import numpy as np
 
 from .._types import Flags, Floats
 from ..errors import ProblemError
-from ..model._coefficient import Coefficient
+from ..model._coefficient import Coefficient, frozen
 from ..model._grid import Grid, describe_point
 from ._nodes import Nodes
 
@@ -22,9 +22,11 @@ class Boundary:
 
     def __init__(self, stated: Any, grid: Grid, owner: str) -> None:
         self.grid = grid
-        self._what = f"boundary value{owner}"
+        self.what = f"boundary value{owner}"
         self._made: dict[Any, Coefficient] = {}
         dim = len(grid.axes)
+        if isinstance(stated, np.ndarray) and stated.shape in ((dim,), (dim, 2), (2 * dim,)):
+            stated = frozen(stated.tolist())
         if not isinstance(stated, tuple) or (dim == 1 and len(stated) == 2):
             entries = [stated] * dim
         elif len(stated) == dim:
@@ -48,10 +50,10 @@ class Boundary:
             if stated == "reflecting" or (wraps and stated in (None, "periodic")):
                 return None
             hint = " Periodic axes belong to the grid: Grid(x, periodic=True)." if stated == "periodic" else ""
-            raise ProblemError(f"The {self._what} {stated!r} is unknown; the boundary must be {_FORMS}.{hint}")
-        if isinstance(stated, tuple) or np.ndim(stated):
-            raise ProblemError(f"The {self._what} cannot be an array, since it is needed off the grid; give {_FORMS}.")
-        value = Coefficient(stated, self.grid, self._what)
+            raise ProblemError(f"The {self.what} {stated!r} is unknown; the boundary must be {_FORMS}.{hint}")
+        if isinstance(stated, tuple) or (not callable(stated) and np.ndim(stated)):
+            raise ProblemError(f"The {self.what} cannot be an array, since it is needed off the grid; give {_FORMS}.")
+        value = Coefficient(stated, self.grid, self.what)
         return self._made.setdefault(id(stated) if callable(stated) else value.given, value)
 
     @property
@@ -95,8 +97,8 @@ class Boundary:
         if not np.isfinite(out).all():
             place = int(np.isfinite(out).argmin())
             raise ProblemError(
-                f"The {self._what} is {out[place]:g} at {describe_point([axis[place] for axis in points])}, "
-                f"t = {t:g}. It must be finite on the edge and wherever jumps land, so it may not grow faster "
-                "than the measure's tail falls."
+                f"The {self.what} is {out[place]:g} at {describe_point([axis[place] for axis in points])}, "
+                f"t = {t:g}. It must be finite on the edge, outside the domain and wherever jumps land, and "
+                "may not grow faster than a measure's tail falls."
             )
         return out

@@ -23,7 +23,8 @@ class OwnMoments:
             self._stated = matrix(stated, nodes.grid, "diffusion", owner, square=True)
         self._drift = vector(control.drift, nodes.grid, "drift", owner)
         rows = [[self._stated]] if isinstance(self._stated, Coefficient) else self._stated
-        self.timed = any(entry.timed for row in [*rows, self._drift] for entry in row)
+        self.coefficients = [entry for row in [*rows, self._drift] for entry in row]
+        self.timed = any(entry.timed for entry in self.coefficients)
 
     def at(self, t: float, free: Flags) -> Moments:
         nodes, stated, dim = self._nodes, self._stated, self._nodes.dim
@@ -56,11 +57,7 @@ class OwnMoments:
             indefinite |= np.linalg.eigvalsh(whole / np.where(scale > 0, scale, 1))[:, 0] < -_SLACK
         for fault, wrong, remedy in (
             ("symmetric", lopsided, "a[i][j] must equal a[j][i]"),
-            (
-                "positive semidefinite",
-                indefinite,
-                "keep correlations within [-1, 1], or give the volatility instead",
-            ),
+            ("positive semidefinite", indefinite, "keep correlations within [-1, 1], or give the volatility instead"),
         ):
             if (found := wrong & free).any():
                 row = int(found.argmax())

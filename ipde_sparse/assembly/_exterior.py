@@ -2,7 +2,7 @@
 
 Within the kernel's reach this is a convolution with the boundary value on a larger lattice. An FFT's error is
 relative to the largest entry, so for growing data the kernel is cut into shells, each meeting only the values
-that it reaches. Atoms beyond the kernel always leave; their sum is smooth, so it is sampled and interpolated.
+that it reaches. Atoms beyond the kernel are left to `Far`.
 """
 
 import math
@@ -14,20 +14,19 @@ from .._types import Floats, Ints
 from ..engine._convolution import Convolution
 from ..model._coefficient import Field
 from ._boundary import Boundary
+from ._far import Far
 from ._nodes import Nodes
 
 _LEVELS = 64  # of distance from the box, into which shells are cut
 _GROWTH = 100.0  # of the boundary value within one shell
-_FAR_SAMPLES = 200_000  # pairs of a node and a far atom, unless the grid needs more
-_FAR_ATOMS = 5_000  # from which they are merged
 
 
 class Exterior:
-    def __init__(self, factor: Convolution, far: Floats, weights: Floats, nodes: Nodes, boundary: Boundary) -> None:
+    def __init__(self, factor: Convolution, far: Far, nodes: Nodes, boundary: Boundary) -> None:
         self._factor, self._nodes, self._boundary = factor, nodes, boundary
-        self._far, self._weights = far, weights
+        self._far = far
         self._owned = slice(nodes.first, nodes.first + nodes.size)
-        self.leaving = factor.leaving[self._owned] + weights.sum()
+        self.leaving = factor.leaving[self._owned] + far.mass
         self._lattice: _Lattice | None = None
 
     def inflow(self, t: float) -> Field:
@@ -38,49 +37,8 @@ class Exterior:
             return boundary.constant * self.leaving
         lattice = self._lattice or _Lattice(self._factor, boundary)
         self._lattice = lattice if boundary.timed else None
-        total = lattice.inflow(t) + self._far_inflow(t) if self._weights.size else lattice.inflow(t)
+        total = lattice.inflow(t) + self._far.inflow(t) if self._far.mass else lattice.inflow(t)
         return total.ravel()[self._owned]
-
-    def _far_inflow(self, t: float) -> Floats:
-        from scipy.interpolate import make_interp_spline
-
-        grid = self._nodes.grid
-        if self._weights.size > _FAR_ATOMS:
-            self._far, self._weights = _merged(
-                self._far, self._weights, [grid._length(a) for a in range(len(grid.axes))]
-            )
-        most = max(
-            (129, 17, 9, 5)[min(len(grid.axes), 4) - 1],
-            int((_FAR_SAMPLES / self._weights.size) ** (1 / len(grid.axes))),
-        )
-        lines = [line[np.linspace(0, line.size - 1, min(most, line.size)).round().astype(int)] for line in grid.axes]
-        states = [x.ravel() for x in np.meshgrid(*lines, indexing="ij")]
-        total = np.zeros(states[0].size)
-        chunk = max(1, 1_000_000 // total.size)
-        for first in range(0, self._weights.size, chunk):
-            part = slice(first, first + chunk)
-            points = self._boundary.fold(
-                [(x[:, None] + z).ravel() for x, z in zip(states, self._far[:, part], strict=True)]
-            )
-            total += self._boundary.at(t, points).reshape(total.size, -1) @ self._weights[part]
-        field = total.reshape([line.size for line in lines])
-        for axis, (coarse, fine) in enumerate(zip(lines, grid.axes, strict=True)):
-            if coarse.size < fine.size:
-                field = make_interp_spline(coarse, field, axis=axis)(fine)
-        return field
-
-
-def _merged(far: Floats, weights: Floats, lengths: list[float]) -> tuple[Floats, Floats]:
-    """Atoms that are close on the scale of their distance, each group at its centre of mass."""
-    resolution = (200, 24, 6, 3)[min(int(far.any(axis=1).sum()), 4) - 1]
-    keys = np.rint(resolution * np.arcsinh(far / np.array(lengths)[:, None])).astype(np.int64)
-    keys -= keys.min(axis=1, keepdims=True)
-    group = np.unique(np.ravel_multi_index(tuple(keys), keys.max(axis=1) + 1), return_inverse=True)[1]
-    mass = np.bincount(group, weights).astype(float)
-    centres = np.array([np.bincount(group, weights * z) for z in far]) / mass
-    # A centre of mass can fall just short of the box's width, and would then land inside.
-    longest = np.abs(centres / np.array(lengths)[:, None]).max(axis=0)
-    return centres / np.minimum(longest, 1), mass
 
 
 class _Lattice:
@@ -89,9 +47,12 @@ class _Lattice:
     def __init__(self, factor: Convolution, boundary: Boundary) -> None:
         self._factor, self._boundary = factor, boundary
         grid, lines, levels, reaches, box = boundary.grid, [], [], [], []
-        for line, step, extent, edges in zip(grid.axes, grid._steps, factor.kernel.shape, factor.edges, strict=True):
-            radius = extent // 2
-            low, high = (np.arange(1, 1 + radius * (edge == "absorb")) for edge in edges)
+        for axis, (line, step, edges) in enumerate(zip(grid.axes, grid._steps, factor.edges, strict=True)):
+            radius = factor.kernel.shape[axis] // 2
+            # The boundary value need not exist on a side that no jump crosses.
+            used = np.flatnonzero(factor.kernel.any(axis=tuple(set(range(len(grid.axes))) - {axis}))) - radius
+            low = np.arange(1, 1 - used.min(initial=0) * (edges[0] == "absorb"))
+            high = np.arange(1, 1 + used.max(initial=0) * (edges[1] == "absorb"))
             lines.append(np.r_[line[0] - low[::-1] * (step or 0), line, line[-1] + high * (step or 0)])
             levels.append(_level(np.r_[low[::-1], np.zeros(line.size, dtype=int), high], radius))
             reaches.append(_level(np.abs(np.arange(-radius, radius + 1)) * ("absorb" in edges), radius))
@@ -111,6 +72,8 @@ class _Lattice:
         self._shells: dict[tuple[int, int], Convolution] = {}
 
     def inflow(self, t: float) -> Floats:
+        if not self._level.size:
+            return np.zeros(self._factor.shape)
         values = self._boundary.at(t, self._points)
         tallest = np.zeros(_LEVELS + 1)
         np.maximum.at(tallest, self._level, np.abs(values))

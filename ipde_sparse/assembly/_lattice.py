@@ -6,8 +6,8 @@ Each atom of a fine quadrature is spread over nearby offsets with non-negative w
 - for γ ≥ 1 with η = z in one dimension, by the cubic B-spline, which gives the hat weights, or for ``order=1`` by
   the shifted quadratic one, which gives the paper's 5.3 with Δz = Δx.
 
-For a singular measure the nearest offsets are left out, and the first two moments that the kernel then lacks go
-to the drift and the diffusion.
+For a singular measure, except under the paper's 5.2 (``order=1``, γ < 1, η = z in one dimension), the nearest
+offsets are left out, and the first two moments that the kernel then lacks go to the drift and the diffusion.
 """
 
 import itertools
@@ -19,9 +19,12 @@ from .._memory import require
 from .._types import Flags, Floats, Ints
 from ..engine._convolution import Convolution
 from ..levy import Atoms
+from ..levy._rule import Rule
 from ._boundary import Boundary
 from ._exterior import Exterior
+from ._far import Far
 from ._jump_part import JumpPart, moments_of
+from ._local import Moments
 from ._nodes import Nodes
 from ._sizes import Sizes
 
@@ -29,79 +32,115 @@ Spread = tuple[Ints, Floats]  # the first offset that each atom reaches, and its
 
 
 def lattice_part(sizes: Sizes, slopes: Floats, nodes: Nodes, boundary: Boundary, t: float, order: int) -> JumpPart:
-    grid, measure, dim = nodes.grid, sizes.measure, nodes.dim
-    moving = [int(axis) for axis in np.flatnonzero(slopes)]
-    steps = np.array([step or np.nan for step in grid._steps])
-    counts, wraps = np.array(grid.shape)[moving], np.array(grid.periodic)[moving]
-    plain = measure.dim == 1 and sizes.jumps.size is None
-    degree = (2 if order == 1 else 3) if plain and measure.singularity >= 1 else 1
-    corrected = measure.singularity >= (1 if order == 1 and plain else 0)
-    spans = 1 if not wraps.any() else 4 if measure.dim > 1 else int(np.clip(2**18 // counts.max(), 4, 32))
-    threshold = np.maximum(sizes.small_size(moving)[moving] / steps[moving], 1)
-
-    limits = np.where(wraps, counts // 2, counts + 1)
-    require(
-        48 * math.prod(2.0 * limits + 1),
-        f"The jump kernel of {sizes.owner}",
-        "Use fewer nodes along the axes that it moves, or independent jumps along single axes.",
-    )
-    kernel, uniform = np.zeros(2 * limits + 1), np.zeros(np.where(wraps, 1, 2 * limits + 1))
-    drift, balance, excess, second = np.zeros(dim), np.zeros(dim), np.zeros(dim), np.zeros((dim, dim))
-    far = [(np.zeros((dim, 0)), np.zeros(0))]
+    """`slopes` is positive along the axes that the jumps move, all of which are uniform."""
+    grid, kernel = nodes.grid, _Kernel(sizes, slopes, boundary, order)
     state = [line[line.size // 2 :][:1] for line in grid.axes]
-    for rule in sizes.rules(slopes, steps, spans, cells=plain):
-        jumps, weights = sizes.checked(t, state, rule.points)[:, 0], rule.weights
-        cells = jumps[moving] / steps[moving, None]
-        beyond = np.zeros(weights.size, dtype=bool)
-        for row, axis in enumerate(moving):
-            for edge, direction in zip(boundary.edges[axis], (-1, 1), strict=True):
-                if edge == "absorb":
-                    beyond |= direction * cells[row] > counts[row]
-        far.append((jumps[:, beyond], weights[beyond]))
-        within = np.all(np.abs(cells) <= counts[:, None], axis=0)
-        spreads = [_spread(row.clip(-1e15, 1e15), degree) for row in cells]
+    steps = np.array([step or np.nan for step in grid._steps])
+    for rule in sizes.rules(slopes, steps, kernel.spans, cells=sizes.plain):
+        kernel.add(rule, sizes.checked(t, state, rule.points)[:, 0])
+    factor = Convolution(kernel.weights(), grid.shape, boundary.edges)
+    jumps, weights = map(np.hstack, zip(*kernel.far, strict=True))
+    exterior = Exterior(factor, Far(sizes, jumps, weights, boundary), nodes, boundary)
+    return JumpPart(factor if factor.mass else None, exterior.leaving, exterior.inflow, kernel.moments())
 
-        kept = weights
-        if not corrected:
-            drift -= jumps @ (weights * sizes.compensated(rule))
-        elif degree == 1:
-            small = weights * np.clip(2 - np.max(np.abs(cells) / threshold[:, None], axis=0), 0, 1)
-            kept = weights - small
-            drift += jumps @ (weights * (rule.small - sizes.compensated(rule)))
-            balance += jumps @ (small - weights * rule.small)
-            second += (jumps * small) @ jumps.T
-            excess[moving] += [np.prod(shares, axis=0) @ (kept * within) for _, shares in spreads] * steps[moving] ** 2
-        else:
-            (first, shares), (axis,) = spreads[0], moving
-            offsets = first + np.arange(degree + 1)[:, None]
-            dropped = np.sum(shares, axis=0, where=np.abs(offsets) < 2)
-            shares[np.abs(offsets) < 2] = 0
-            # Relative to each atom, since the moments themselves are large and nearly cancel.
-            shift, spread = (np.sum(shares * (offsets - cells[0]) ** power, axis=0) * within for power in (1, 2))
-            drift += jumps @ (weights * (rule.small - sizes.compensated(rule)))
-            balance[axis] += steps[axis] * weights @ (cells[0] * (dropped - rule.small) - shift)
-            second[axis, axis] += steps[axis] ** 2 * weights @ (cells[0] * (cells[0] * dropped - 2 * shift))
-            excess[axis] += steps[axis] ** 2 * weights @ spread
 
+class _Kernel:
+    """Gathers atoms into a kernel over the moving axes, the moments that it lacks, and the atoms `far` beyond it."""
+
+    def __init__(self, sizes: Sizes, slopes: Floats, boundary: Boundary, order: int) -> None:
+        grid, measure, dim = boundary.grid, sizes.measure, slopes.size
+        self._sizes, self._edges = sizes, boundary.edges
+        self._moving = moving = [int(axis) for axis in np.flatnonzero(slopes)]
+        self._steps = np.array([grid._steps[axis] for axis in moving], dtype=float)
+        self._counts, self._wraps = counts, wraps = np.array(grid.shape)[moving], np.array(grid.periodic)[moving]
+        self._degree = (2 if order == 1 else 3) if sizes.plain and measure.singularity >= 1 else 1
+        self._corrected = measure.singularity >= (1 if order == 1 and sizes.plain else 0)
+        # Periods, or widths of the box, out to which atoms resolve the mesh: on a line, to where `Far` begins.
+        periods = 4 if measure.dim > 1 else int(np.clip(2**18 // counts.max(), 4, 32))
+        self.spans = periods if wraps.any() else counts[0] / (counts[0] - 1) if sizes.plain else 1
+        extents = 2 * np.where(wraps, counts // 2, counts + 1) + 1
+        require(
+            48 * math.prod(extents.tolist()),
+            f"The jump kernel of {sizes.owner}",
+            "Use fewer nodes along the axes that it moves, or independent jumps along single axes.",
+        )
+        self._kernel, self._uniform = np.zeros(extents), np.zeros(np.where(wraps, 1, extents))
+        self._drift, self._balance, self._excess = np.zeros((3, dim))
+        self._second = np.zeros((dim, dim))
+        self.far = [(np.zeros((dim, 0)), np.zeros(0))]
+
+    def add(self, rule: Rule, jumps: Floats) -> None:
+        """Take in the atoms of `rule`, whose sizes along every axis are `jumps`."""
+        cells = jumps[self._moving] / self._steps[:, None]
+        spreads = [_spread(row.clip(-1e15, 1e15), self._degree) for row in cells]
+        compensated = self._sizes.compensated(rule)
+        # The share of each atom whose compensator is differenced centrally, whatever the order.
+        centred = compensated if self._degree > 1 else rule.small * self._corrected
+        self._drift += jumps @ (rule.weights * (centred - compensated))
+        kept = rule.weights
+        if self._degree > 1:
+            self._drop_nearest(rule.weights, compensated, cells[0], spreads[0])
+        elif self._corrected:
+            kept = kept - self._diffuse_small(rule, jumps, cells, spreads)
+        beyond = self._beyond(cells)
+        self.far.append((jumps[:, beyond], rule.weights[beyond]))
         kept = kept * ~beyond
-        if wraps.any() and not isinstance(measure, Atoms):
-            # Jumps over many periods land anywhere. A smooth hand-over keeps the error of that negligible.
-            periods = np.max(np.abs(cells[wraps]) / counts[wraps, None], axis=0)
-            along = np.clip((periods / spans - 0.25) / 0.75, 0, 1)
-            anywhere = kept * along**3 * (10 - 15 * along + 6 * along**2).clip(0)
-            kept = np.maximum(kept - anywhere, 0)
-            _deposit(uniform, spreads, anywhere, np.where(wraps, 1, counts), wraps)
-        _deposit(kernel, spreads, kept, counts, wraps)
+        if self._wraps.any() and not isinstance(self._sizes.measure, Atoms):
+            kept = np.maximum(kept - self._scramble(cells, spreads, kept), 0)
+        _deposit(self._kernel, spreads, kept, self._counts, self._wraps)
 
-    one_period = [slice(count) if wrap else slice(None) for count, wrap in zip(counts, wraps, strict=True)]
-    kernel[tuple(one_period)] += uniform / np.prod(counts[wraps])
-    kernel[tuple(limits)] = 0
-    kernel = _trimmed(kernel)
-    kernel = kernel.reshape([kernel.shape[moving.index(axis)] if axis in moving else 1 for axis in range(dim)])
-    factor = Convolution(kernel, grid.shape, boundary.edges)
-    exterior = Exterior(factor, np.hstack([jumps for jumps, _ in far]), np.hstack([w for _, w in far]), nodes, boundary)
-    moments = moments_of(drift, balance, second, excess, moving)
-    return JumpPart(factor if factor.mass else None, exterior.leaving, exterior.inflow, moments)
+    def _beyond(self, cells: Floats) -> Flags:
+        """The atoms that leave the box from every node."""
+        beyond = np.zeros(cells.shape[1], dtype=bool)
+        for row, count, axis in zip(cells, self._counts, self._moving, strict=True):
+            for edge, direction in zip(self._edges[axis], (-1, 1), strict=True):
+                if edge == "absorb":
+                    beyond |= direction * row > count
+        return beyond
+
+    def _diffuse_small(self, rule: Rule, jumps: Floats, cells: Floats, spreads: list[Spread]) -> Floats:
+        """Turn atoms within about a cell into moments; return the weight that this takes from each."""
+        moving, steps = self._moving, self._steps
+        threshold = np.maximum(self._sizes.small_size(moving)[moving] / steps, 1)
+        small = rule.weights * np.clip(2 - np.max(np.abs(cells) / threshold[:, None], axis=0), 0, 1)
+        spread = (rule.weights - small) * np.all(np.abs(cells) <= self._counts[:, None], axis=0)
+        self._balance += jumps @ (small - rule.weights * rule.small)
+        self._second += (jumps * small) @ jumps.T
+        self._excess[moving] += [np.prod(shares, axis=0) @ spread for _, shares in spreads] * steps**2
+        return small
+
+    def _drop_nearest(self, weights: Floats, compensated: Floats, cells: Floats, spread: Spread) -> None:
+        """Remove the B-spline's shares of the offsets -1, 0 and 1, and make up the moments that then lack."""
+        (first, shares), (axis,), (step,) = spread, self._moving, self._steps
+        offsets = first + np.arange(len(shares))[:, None]
+        dropped = np.sum(shares, axis=0, where=np.abs(offsets) < 2)
+        shares[np.abs(offsets) < 2] = 0
+        within = np.abs(cells) <= self._counts[0]
+        # Relative to each atom, since the moments themselves are large and nearly cancel.
+        shift, variance = (np.sum(shares * (offsets - cells) ** power, axis=0) * within for power in (1, 2))
+        self._balance[axis] += step * weights @ (cells * (dropped - compensated) - shift)
+        self._second[axis, axis] += step**2 * weights @ (cells * (cells * dropped - 2 * shift))
+        self._excess[axis] += step**2 * weights @ variance
+
+    def _scramble(self, cells: Floats, spreads: list[Spread], weights: Floats) -> Floats:
+        """Let jumps over many periods land anywhere, by a smooth hand-over; return the weight that this takes."""
+        counts, wraps = self._counts, self._wraps
+        periods = np.max(np.abs(cells[wraps]) / counts[wraps, None], axis=0)
+        along = np.clip((periods / self.spans - 0.25) / 0.75, 0, 1)
+        anywhere = weights * along**3 * (10 - 15 * along + 6 * along**2)
+        _deposit(self._uniform, spreads, anywhere, np.where(wraps, 1, counts), wraps)
+        return anywhere
+
+    def weights(self) -> Floats:
+        """The finished kernel, with an axis for each of the grid's."""
+        kernel, counts, wraps = self._kernel, self._counts, self._wraps
+        one_period = [slice(count) if wrap else slice(None) for count, wrap in zip(counts, wraps, strict=True)]
+        kernel[tuple(one_period)] += self._uniform / np.prod(counts[wraps])
+        kernel[tuple(extent // 2 for extent in kernel.shape)] = 0
+        return np.expand_dims(_trimmed(kernel), [axis for axis in range(len(self._edges)) if axis not in self._moving])
+
+    def moments(self) -> Moments:
+        return moments_of(self._drift, self._balance, self._second, self._excess, self._moving)
 
 
 def _spread(cells: Floats, degree: int) -> Spread:

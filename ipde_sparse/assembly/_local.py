@@ -14,7 +14,7 @@ from scipy import sparse
 from .._compiled import over_rows
 from .._types import Flags, Floats
 from ..model._coefficient import Field
-from . import _oblique
+from . import _directions, _oblique
 from ._nodes import Geometry, Nodes, csr
 
 
@@ -62,13 +62,12 @@ def _block(
     along = diffusion[:, :, 0]
     if geometry:
         along = np.zeros((rows.size, dim))
-        counts, targets, weights = _oblique.links(*geometry.arrays, rows, free, diffusion, central, along)
+        found = _directions.directions(*geometry.arrays, rows, free, diffusion)
+        counts, targets, weights = _oblique.links(*geometry.arrays, rows, free, found, diffusion, central, along)
 
     # Columns in increasing order: the lower neighbours, the node, the upper neighbours.
-    columns, entries = (
-        np.empty((rows.size, 2 * dim + 1), dtype=rows.dtype),
-        np.zeros((rows.size, 2 * dim + 1)),
-    )
+    entries = np.zeros((rows.size, 2 * dim + 1))
+    columns = np.empty(entries.shape, dtype=rows.dtype)
     columns[:, dim] = rows
     stride, total = grid.size, np.zeros(rows.size)
     for axis, count in enumerate(grid.shape):

@@ -25,6 +25,7 @@ class Nodes:
         self.shape = (len(part), *grid.shape[1:])
         self.size = math.prod(self.shape)
         self.first = part.start * math.prod(grid.shape[1:])
+        self._kept: dict[Coefficient, Field | None] = {}
         self.index_type = sparse.get_index_dtype(maxval=grid.size)
 
     @cached_property
@@ -44,6 +45,20 @@ class Nodes:
     def describe(self, row: int) -> str:
         return self.grid._describe(self.first + row)
 
+    def keep(self, *coefficients: Coefficient | None) -> None:
+        """These will be sampled at every time, so remember the values of those that do not depend on it."""
+        self._kept.update((one, None) for one in coefficients if one is not None and not one.timed)
+
+    def _evaluate(self, coefficient: Coefficient, t: float) -> Field:
+        field = self._kept.get(coefficient)
+        if field is None:
+            # Copies, since the function may write to its arguments.
+            points = [np.array(axis) for axis in self.points] if coefficient.function is not None else ()
+            field = coefficient.at(t, points, self.part)
+            if coefficient in self._kept:
+                self._kept[coefficient] = field if isinstance(field, float) else field.copy()
+        return field
+
     def sample(
         self,
         coefficient: Coefficient,
@@ -53,11 +68,11 @@ class Nodes:
         infinite: bool = False,
         sign: bool = False,
     ) -> Field:
-        """The coefficient as a number or a flat array, zero where it is not `needed`.
+        """The coefficient as a number or a flat array, whose entries are zero where they are not `needed`.
 
         It must be finite unless `infinite`, and non-negative if `sign`.
         """
-        field = coefficient.at(t, [np.array(axis) for axis in self.points] if coefficient.function else (), self.part)
+        field = self._evaluate(coefficient, t)
         if isinstance(field, float):
             if math.isfinite(field) and not (sign and field < 0):
                 return field
@@ -72,6 +87,7 @@ class Nodes:
             place = "" if isinstance(field, float) else f" at {self.describe(row)}"
             when = f", t = {t:g}" if coefficient.timed else ""
             remedy = "it must be ≥ 0" if values[row] < 0 and sign else "it must be finite"
+            remedy = "it must be a number, or infinite where there is none" if infinite else remedy
             raise ProblemError(f"The {coefficient.what} is {values[row]:g}{place}{when}; {remedy}.")
         return values
 

@@ -13,6 +13,7 @@ from ..engine._convolution import Convolution
 from ..engine._generator import Links
 from ..engine._operator import Term, scale_rows
 from ..errors import MonotonicityError, ProblemError
+from ..levy import Measure
 from ..model._coefficient import Coefficient, Field
 from ..model._control import Control, Jumps
 from ..model._problem import Problem
@@ -24,6 +25,7 @@ from ._local import local_matrix
 from ._nodes import Nodes
 from ._scatter import scattered_part
 from ._sizes import Sizes
+from ._tails import check_tails
 
 _Value = TypeVar("_Value")
 
@@ -67,6 +69,13 @@ class Held(NamedTuple):
     lower: Floats | None
     upper: Floats | None
 
+    def imposed(self, values: Floats) -> Floats:
+        """A copy of the owned `values` with these rows set; an obstacle overrules a boundary value."""
+        values, rows = values.copy(), self.rows
+        lower = -np.inf if self.lower is None else self.lower[rows]
+        values[rows] = np.clip(self.values, lower, np.inf if self.upper is None else self.upper[rows])
+        return values
+
 
 class Kernels:
     """Makes equal kernels one object, so that controls share its FFT."""
@@ -99,10 +108,14 @@ class Parts:
                 f"The domain{regime} needs one boundary value for the nodes outside it; "
                 "give boundary as a number or a function."
             )
-        self.free = InTime(self._free, _timed(self._domain))
+        self._inside = InTime(self._sample_domain, _timed(self._domain))
+        self.free = InTime(self._free, self._inside.timed)
         self._fixed = InTime(self._fixed_points, self.free.timed)
         self._obstacles = InTime(self._sample_obstacles, _timed(self._lower, self._upper))
-        self.held = InTime(self._held, self.free.timed or self.boundary.timed or self._obstacles.timed)
+        self._given = InTime(lambda t: self.boundary.at(t, self._fixed(t)[1]), self.free.timed or self.boundary.timed)
+        self.held = InTime(self._held, self._given.timed or self._obstacles.timed)
+        if self._obstacles.timed:
+            nodes.keep(self._lower, self._upper)
         self._jumps: dict[Hashable, tuple[InTime[JumpPart], InTime[Field]]] = {}
         self._rates: dict[Hashable, InTime[Floats]] = {}
         self.names = [
@@ -122,20 +135,29 @@ class Parts:
                 "or use solve_stationary."
             )
         stated = self._coefficient(self._problem.initial, "initial value" + self._regime)
-        return self._nodes.full(self._nodes.sample(stated, 0.0))
+        nodes = self._nodes
+        if self._domain is None:
+            return nodes.full(nodes.sample(stated, 0.0))
+        # Outside the domain the formula need not make sense.
+        inside = self._inside(0.0)
+        values = nodes.full(nodes.sample(stated, 0.0, inside))
+        values[~inside] = self.boundary.at(0.0, [axis.ravel()[~inside] for axis in nodes.points])
+        return values
 
     def _free(self, t: float) -> Flags:
         free = ~self.boundary.on_edge(self._nodes)
-        if self._domain is not None:
-            inside = self._nodes.full(self._nodes.sample(self._domain, t))
-            if (wrong := (inside != 0) & (inside != 1)).any():
-                row = int(wrong.argmax())
-                raise ProblemError(
-                    f"The {self._domain.what} is {inside[row]:g} at {self._nodes.describe(row)}; "
-                    "it must be true or false, as in `lambda x, y: x**2 + y**2 < 1`."
-                )
-            free &= inside == 1
-        return free
+        return free if self._domain is None else free & self._inside(t)
+
+    def _sample_domain(self, t: float) -> Flags:
+        assert self._domain is not None
+        inside = self._nodes.full(self._nodes.sample(self._domain, t))
+        if (wrong := (inside != 0) & (inside != 1)).any():
+            row = int(wrong.argmax())
+            raise ProblemError(
+                f"The {self._domain.what} is {inside[row]:g} at {self._nodes.describe(row)}; "
+                "it must be true or false, as in `lambda x, y: x**2 + y**2 < 1`."
+            )
+        return inside == 1
 
     def _fixed_points(self, t: float) -> tuple[Ints, list[Floats]]:
         rows = np.flatnonzero(~self.free(t))
@@ -152,9 +174,8 @@ class Parts:
         return sides
 
     def _held(self, t: float) -> Held:
-        rows, points = self._fixed(t)
         lower, upper = self._obstacles(t)
-        return Held(rows, self.boundary.at(t, points), lower, upper)
+        return Held(self._fixed(t)[0], self._given(t), lower, upper)
 
     def _control(self, control: Control, name: str) -> tuple[InTime[Matrices], InTime[Forcing]]:
         nodes, free = self._nodes, self.free
@@ -191,6 +212,8 @@ class Parts:
             return sum((rate(t) * inflow(t) for rate, _, inflow in terms if np.ndim(inflow(t))), 0.0)
 
         local, jumps = InTime(build_local, own.timed or jumps_timed), InTime(build_jumps, jumps_timed)
+        if local.timed:
+            nodes.keep(*own.coefficients)
         inflow = InTime(build_inflow, jumps_timed or any(inflow.timed for _, _, inflow in terms))
         return (
             InTime(lambda t: Matrices(local(t), *jumps(t), discount(t)), local.timed or discount.timed),
@@ -198,12 +221,16 @@ class Parts:
         )
 
     def _sampled(self, coefficient: Coefficient) -> InTime[Field]:
+        if self.free.timed:
+            self._nodes.keep(coefficient)
         return InTime(lambda t: self._nodes.sample(coefficient, t, self.free(t)), coefficient.timed or self.free.timed)
 
     def _rate(self, jumps: Jumps, name: str) -> InTime[Floats]:
         rate = self._coefficient(jumps.rate, f"jump rate of {name}")
         key = rate.given if isinstance(rate.given, float) else id(jumps.rate), isinstance(rate.given, float)
         if key not in self._rates:
+            if self.free.timed:
+                self._nodes.keep(rate)
             self._rates[key] = InTime(
                 lambda t: np.where(self.free(t), self._nodes.sample(rate, t, self.free(t), sign=True), 0.0),
                 rate.timed or self.free.timed,
@@ -211,7 +238,7 @@ class Parts:
         return self._rates[key]
 
     def _jump(self, jumps: Jumps, name: str) -> tuple[InTime[JumpPart], InTime[Field]]:
-        key = jumps.measure, id(jumps.size), jumps.axis, jumps.compensate
+        key = _identity(jumps.measure), id(jumps.size), jumps.axis, jumps.compensate
         if key not in self._jumps:
             sizes = Sizes(jumps, self._nodes.grid, name)
             plain = jumps.size is None and None not in self._nodes.grid._steps
@@ -223,12 +250,22 @@ class Parts:
         """A convolution where the jumps are the same at every node and move along uniform axes."""
         nodes = self._nodes
         slopes, invariant = sizes.survey(t)
+        check_tails(sizes, self.boundary, t)
         if slopes.any() and invariant and all(nodes.grid._steps[axis] for axis in np.flatnonzero(slopes)):
             part = lattice_part(sizes, slopes, nodes, self.boundary, t, self._order)
             return (
                 part._replace(atoms=self._kernels.shared(part.atoms)) if isinstance(part.atoms, Convolution) else part
             )
         return scattered_part(sizes, slopes, nodes, self.boundary, self.free(t), t)
+
+
+def _identity(measure: Measure) -> Hashable:
+    """Equal measures share their quadrature, if they can be hashed; a plain dataclass cannot."""
+    try:
+        hash(measure)
+    except TypeError:
+        return id(measure)
+    return measure
 
 
 def _timed(*coefficients: Coefficient | None) -> bool:

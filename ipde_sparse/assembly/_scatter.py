@@ -1,8 +1,7 @@
 """Jumps whose size depends on the state, or that move along a graded axis, as a sparse matrix.
 
-Every atom is read by multilinear interpolation where it lands. For a singular measure, atoms within about one
-cell become a diffusion, from which the variance that interpolation adds to the others is taken back. Atoms are
-about √(h·L)/16 apart, so a row has O(√n) entries per axis that the jumps span.
+`_landing` makes the rows. Atoms are a fraction of √(h·L) apart, so a row has O(√n) entries for each dimension of
+the measure.
 """
 
 import math
@@ -10,18 +9,17 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._compiled import kernel
 from .._memory import require
 from .._types import Flags, Floats, Ints
 from ..levy._rule import Rule
 from ..model._coefficient import Field
+from . import _landing
 from ._boundary import Boundary
 from ._jump_part import JumpPart, moments_of
 from ._nodes import Geometry, Nodes, csr
 from ._sizes import Sizes
 
 _PAIRS = 500_000  # of a node and an atom, handled at once
-_SNAP = 1e-9  # a jump this close to a node, in cells, lands on it
 _REMEDY = (
     "Use fewer nodes, or coordinates in which the size does not depend on the state (such as logarithms) "
     "with uniform axes, where the FFT applies; a state-dependent `rate` keeps the FFT."
@@ -56,7 +54,7 @@ def scattered_part(sizes: Sizes, slopes: Floats, nodes: Nodes, boundary: Boundar
             np.add.at(total, sources, weights * boundary.at(time, points))
         return total
 
-    moving = [axis for axis in range(nodes.dim) if nodes.team.max(sums[:, 3 + axis, axis].any())[0]]
+    moving = [axis for axis in range(nodes.dim) if nodes.team.max(bool(sums[:, 3 + axis, axis].any()))[0]]
     return JumpPart(matrix, leaving, inflow_at, moments_of(sums[:, 0], sums[:, 1], sums[:, 3:], sums[:, 2], moving))
 
 
@@ -68,9 +66,12 @@ class _Scatter:
         self._absorbs = np.array(boundary.edges) == "absorb"
         moving = [int(axis) for axis in np.flatnonzero(slopes)]
         self._threshold = sizes.small_size(moving)
+        self._even = moving[0] if len(moving) == 1 and sizes.measure.singularity > 1 else -1
         widths = np.array([grid._length(axis) / math.sqrt(count) for axis, count in enumerate(grid.shape)])
         finest = np.array([np.diff(line).min() for line in grid.axes])
-        resolution = np.minimum(widths / 8 if sizes.measure.dim == 1 else widths / 2, 16 * finest)
+        # A cluster of nodes asks for closer atoms, but two nodes that nearly coincide must not ask for millions.
+        least, most = (1 / 128, 1 / 8) if sizes.measure.dim == 1 else (1 / 4, 1 / 2)
+        resolution = np.clip(16 * finest, least * widths, most * widths)
         spans = 8 if sizes.measure.dim == 1 and any(grid.periodic[axis] for axis in moving) else 1
         empty = Rule(np.zeros((0, sizes.measure.dim)), np.zeros(0), np.zeros(0))
         self._rule = Rule(*map(np.concatenate, zip(empty, *sizes.rules(slopes, resolution, spans), strict=True)))
@@ -99,91 +100,11 @@ class _Scatter:
         index = np.unravel_index(nodes.rows[part], nodes.grid.shape)
         states = [line[i] for line, i in zip(nodes.grid.axes, index, strict=True)]
         jumps = self._sizes.checked(self._t, states, rule.points)
-        counts, columns, entries, sums, left = _land(
+        counts, columns, entries, sums, left = _landing.land(
             *self._geometry.arrays, self._absorbs, nodes.rows[part], jumps, rule.weights, rule.small,
-            self._sizes.compensated(rule), self._sizes.measure.singularity >= 0, self._threshold, self._row,
+            self._sizes.compensated(rule), self._sizes.measure.singularity >= 0, self._threshold, self._even,
+            self._row,
         )  # fmt: skip
         row, atom = np.nonzero(left)
         points = self._boundary.fold([x[row] + jump[row, atom] for x, jump in zip(states, jumps, strict=True)])
         return counts, columns, entries, sums, (part[row], points, left[row, atom])
-
-
-@kernel
-def _land(
-    lines: Floats, counts: Ints, periodic: Flags, absorbs: Flags, rows: Ints, jumps: Floats, weights: Floats,
-    small: Floats, compensated: Floats, singular: bool, threshold: Floats, dense: Floats,
-) -> tuple[Ints, Ints, Floats, Floats, Floats]:  # fmt: skip
-    """The matrix's rows; per row the drift, balance, excess variance and second moments; the weights that leave.
-
-    `dense` is a zero row of full length, and is left so.
-    """
-    dim, atoms = counts.size, weights.size
-    lengths, sums = np.zeros(rows.size, dtype=np.int64), np.zeros((rows.size, dim + 3, dim))
-    columns = np.empty(rows.size * min(dense.size, atoms * 2**dim), dtype=rows.dtype)
-    entries, left = np.empty(columns.size), np.zeros((rows.size, atoms))
-    index, cells = np.empty(dim, dtype=np.int64), np.zeros(dim, dtype=np.int64)
-    fractions, near = np.empty(dim), np.empty(dim)
-    filled = 0
-    for row in range(rows.size):
-        rest, start = rows[row], filled
-        for i in range(dim - 1, -1, -1):
-            index[i], rest = rest % counts[i], rest // counts[i]
-            low, high = max(index[i] - 1, 0), min(index[i] + 1, counts[i] - 1)
-            near[i] = max(threshold[i], (lines[i, high] - lines[i, low]) / (high - low))
-        for atom in range(atoms):
-            weight, diffused = weights[atom], 0.0
-            if singular:
-                extent = 0.0
-                for i in range(dim):
-                    extent = max(extent, abs(jumps[i, row, atom]) / near[i])
-                diffused = weight * min(1.0, max(0.0, 2 - extent))
-            centred = weight * small[atom] if singular else 0.0
-            for i in range(dim):
-                jump = jumps[i, row, atom]
-                sums[row, 0, i] += jump * (centred - weight * compensated[atom])
-                sums[row, 1, i] += jump * (diffused - centred)
-                for j in range(dim if diffused > 0 else 0):
-                    sums[row, 3 + i, j] += diffused * jump * jumps[j, row, atom]
-            weight -= diffused
-            if weight <= 0:
-                continue
-
-            leaves = False
-            for i in range(dim):
-                last = counts[i] - 1 + periodic[i]
-                low, high, point = lines[i, 0], lines[i, last], lines[i, index[i]] + jumps[i, row, atom]
-                if periodic[i] and not low <= point <= high:
-                    point = low + (point - low) % (high - low)
-                leaves |= (point < low and absorbs[i, 0]) or (point > high and absorbs[i, 1])
-                cell = cells[i]  # atoms come in order, so the last cell or its neighbour is likely
-                if not lines[i, cell] <= point <= lines[i, cell + 1]:
-                    cell, above = 0, last
-                    while above - cell > 1:
-                        middle = (cell + above) // 2
-                        cell, above = (middle, above) if lines[i, middle] <= point else (cell, middle)
-                fraction = (point - lines[i, cell]) / (lines[i, cell + 1] - lines[i, cell])
-                cells[i], fractions[i] = (
-                    cell,
-                    0.0 if fraction < _SNAP else 1.0 if fraction > 1 - _SNAP else fraction,
-                )
-            if leaves:
-                left[row, atom] = weight
-                continue
-            for i in range(dim if singular else 0):
-                width = lines[i, cells[i] + 1] - lines[i, cells[i]]
-                sums[row, 2, i] += weight * fractions[i] * (1 - fractions[i]) * width**2
-            for corner in range(2**dim):
-                column, entry = 0, weight
-                for i in range(dim):
-                    upper = (corner >> i) & 1
-                    entry *= fractions[i] if upper else 1 - fractions[i]
-                    column = column * counts[i] + (cells[i] + upper if cells[i] + upper < counts[i] else 0)
-                if entry > 0 and column != rows[row]:
-                    if dense[column] == 0:
-                        columns[filled] = column
-                        filled += 1
-                    dense[column] += entry
-        for p in range(start, filled):
-            entries[p], dense[columns[p]] = dense[columns[p]], 0.0
-        lengths[row] = filled - start
-    return lengths, columns[:filled], entries[:filled], sums, left

@@ -61,7 +61,10 @@ class Scheme:
         else:
             self.matrices, self.forcing = parts[0].matrices, parts[0].forcing
             self.free, self.held = parts[0].free, parts[0].held
-        names = [control.name for control in max(problems, key=lambda one: len(one.controls)).controls]
+        # A control's number has a name only if it means the same in every regime.
+        numbers = range(max(len(one.controls) for one in problems))
+        stated = [{one.controls[k].name for one in problems if k < len(one.controls)} for k in numbers]
+        names = [each.pop() if len(each) == 1 else None for each in stated]
         if isinstance(problem, Regimes) and problem.switching_cost is not None:
             names += [f"switch to regime {target}" for target in range(len(parts))]
         self.layout = Layout(grid.axes, grid.periodic, self.regimes, tuple(names))
@@ -143,10 +146,7 @@ class Side:
         partition, free = self.scheme.partition, self.scheme.free(t)
         links, weight = matrices.local, local
         if matrices.scattered is not None and jumps:
-            links, weight = (
-                Links.of(local * links.matrix + jumps * matrices.scattered, partition.indices),
-                1.0,
-            )
+            links, weight = Links.of(local * links.matrix + jumps * matrices.scattered, partition.indices), 1.0
         loss = np.where(free, reaction * matrices.discount + jumps * matrices.leaving, float(self._stationary))
         key = tuple((id(rate), factor) for rate, factor in matrices.terms)
         if key not in shared:

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from .._types import Flags, Floats
+from .._types import Flags, Floats, Ints
 from ..errors import ProblemError
 from ..levy._rule import Rule
 from ..model._coefficient import call, real_values, takes_time
@@ -12,7 +12,7 @@ from ..model._control import Jumps
 from ..model._grid import Grid, describe_point
 
 _PROBE_RADII = np.array([1e-3, 0.013, 0.11, 0.47, 1.0, 1.9, 4.3])
-_SURVEYED = 20_000  # nodes at a time
+_SURVEYED = 500_000  # pairs of a node and an atom, at a time
 
 
 class Sizes:
@@ -31,6 +31,7 @@ class Sizes:
                 "Use Jumps(measure, axis=...) to send a one-dimensional measure along one axis, or size=... "
                 f"to map z to {dim} components."
             )
+        self.plain = jumps.size is None and self.measure.dim == 1  # η = z along one axis
         self.timed = jumps.size is not None and takes_time(jumps.size, dim, self.measure.dim, self._what)
 
     def at(self, t: float, states: Sequence[Floats], points: Floats) -> Floats:
@@ -40,9 +41,10 @@ class Sizes:
         if self.jumps.size is None:
             out[self._targets] = points.T[:, None, :]
             return out
-        arguments = [np.broadcast_to(x[:, None], shape) for x in states] + [np.broadcast_to(z, shape) for z in points.T]
+        # Copies, since the function may write to its arguments.
+        arguments = [np.broadcast_to(x, shape).copy() for x in (*(x[:, None] for x in states), *points.T)]
         result = call(self.jumps.size, [t, *arguments] if self.timed else arguments, self._what)
-        listed = isinstance(result, list | tuple) or np.ndim(result) == 3
+        listed = isinstance(result, list | tuple) or np.ndim(result) in (1, 3)
         components = list(result) if listed else [result]
         if len(components) != len(self._targets):
             raise ProblemError(
@@ -71,27 +73,57 @@ class Sizes:
         return np.full(rule.small.size, float(self.jumps.compensate == "all"))
 
     def survey(self, t: float) -> tuple[Floats, bool]:
-        """The largest ``|η|/|z|`` along each axis, and whether η is the same at all nodes, judged on a few z."""
+        """The largest ``|η|/|z|`` along each axis, and whether η is the same at all nodes.
+
+        Both are judged on a few z at every node, and on a coarse quadrature of the whole measure at a few nodes.
+        """
         grid, dim = self.grid, self.measure.dim
+        slopes = np.zeros(len(grid.axes))
         if self.jumps.size is None:
-            slopes = np.zeros(len(grid.axes))
             slopes[self._targets] = 1
             return slopes, True
         rays = np.vstack([np.eye(dim), np.cos(np.outer([1, 2], np.arange(1, dim + 1)))][: min(dim, 2)])
-        points = (np.r_[_PROBE_RADII, -_PROBE_RADII][:, None, None] * rays).reshape(-1, dim)
-        for rule in self.measure._quadrature(0.5, 1.0):  # its mass may lie between the probes
+        rays = np.vstack([rays, -rays])
+        probes = (_PROBE_RADII[:, None, None] * rays).reshape(-1, dim)
+        few = np.r_[0, grid.size - 1, np.arange(1, 8) * 0.618034 % 1 * grid.size].astype(np.int64)
+        self._check_vanishing(t, few, rays)
+        same = True
+        for rule in self.measure._quadrature(0.5, 1.0):
             heaviest = np.argsort(-rule.weights * np.minimum(np.sum(rule.points**2, axis=1), 1))[:16]
-            points = np.vstack([points, rule.points[heaviest]])
+            probes = np.vstack([probes, rule.points[heaviest]])
+            largest, agree = self._extent(t, few, rule.points)
+            slopes, same = np.maximum(slopes, _ratios(largest, rule.points).max(axis=1)), same and agree
+        largest, agree = self._extent(t, np.arange(grid.size), probes)
+        ratios = _ratios(largest, probes)
+        for better in (ratios, ratios[:, np.linalg.norm(probes, axis=1) <= 1]):
+            slopes = np.where(better.any(axis=1), better.max(axis=1), slopes)
+        return slopes, same and agree
+
+    def _extent(self, t: float, nodes: Ints, points: Floats) -> tuple[Floats, bool]:
+        """The largest |η| over `nodes`, shaped (axis, atom), and whether they all have the same η."""
         low, high = np.inf, -np.inf
-        for first in range(0, grid.size, _SURVEYED):
-            index = np.unravel_index(np.arange(first, min(first + _SURVEYED, grid.size)), grid.shape)
-            sizes = self.at(t, [line[i] for line, i in zip(grid.axes, index, strict=True)], points)
+        chunk = max(1, _SURVEYED // len(points))
+        for first in range(0, nodes.size, chunk):
+            index = np.unravel_index(nodes[first : first + chunk], self.grid.shape)
+            sizes = self.at(t, [line[i] for line, i in zip(self.grid.axes, index, strict=True)], points)
             sizes[~np.isfinite(sizes)] = 0  # a probe may lie where the measure has no mass
             low, high = np.minimum(low, sizes.min(axis=1)), np.maximum(high, sizes.max(axis=1))
-        largest, radii = np.maximum(-low, high), np.linalg.norm(points, axis=1)
-        ratios = largest / np.maximum(radii, 1e-300)
-        near = ratios[:, radii <= 1].max(axis=1)
-        return np.where(near > 0, near, ratios.max(axis=1)), bool(np.all(high - low <= 1e-11 * largest))
+        largest = np.maximum(-low, high)
+        return largest, bool(np.all(high - low <= 1e-11 * largest))
+
+    def _check_vanishing(self, t: float, nodes: Ints, rays: Floats) -> None:
+        """With η ~ |z|^p near 0, the integral needs 2p > γ, or p > γ without a compensator."""
+        singularity, order = self.measure.singularity, 1 if self.jumps.compensate == "none" else 2
+        if singularity < 0:
+            return
+        outer, inner = self._extent(t, nodes, np.vstack([1e-4 * rays, 1e-7 * rays]))[0].max(axis=0).reshape(2, -1)
+        rays = rays[outer < inner * 1e3 ** min(0.99, (singularity + 0.01) / order)]
+        if len(rays) and np.any(self.measure._values(*(1e-7 * rays.T)) > 0):
+            raise ProblemError(
+                f"The {self._what} is still {inner.max():.3g} at |z| = 1e-07, so the infinitely many small jumps of "
+                f"{self.measure!r} diverge. The size is the change of the state and must vanish with z, as in "
+                "`lambda x, z: x * (np.exp(z) - 1)`."
+            )
 
     def rules(self, slopes: Floats, resolution: Floats, spans: float, cells: bool = False) -> Iterator[Rule]:
         """Atoms whose sizes are about `resolution` apart along each axis, out to `spans` widths of the box."""
@@ -103,10 +135,8 @@ class Sizes:
         reach = spans * float(np.linalg.norm(lengths))
         if self.jumps.size is not None:
             # A slope is a rough guide to η: look further where that is cheap, and resolve z on its own scale too.
-            spacing, reach = (
-                min(spacing, 0.1),
-                min(max(2 * reach, 4.0), 16 * reach, 200_000 * min(spacing, 0.1)),
-            )
+            spacing = min(spacing, 0.1)
+            reach = min(max(2 * reach, 4.0), 16 * reach, 200_000 * spacing)
         return self.measure._quadrature(spacing, reach, cells=cells)
 
     def small_size(self, moving: Sequence[int]) -> Floats:
@@ -117,3 +147,8 @@ class Sizes:
         """
         widths = np.array([self.grid._length(axis) / np.sqrt(count) for axis, count in enumerate(self.grid.shape)])
         return widths / 4 if self.jumps.size is not None and len(moving) > 1 else np.zeros(widths.size)
+
+
+def _ratios(sizes: Floats, points: Floats) -> Floats:
+    radii = np.linalg.norm(points, axis=1)
+    return sizes / np.where(radii > 0, radii, 1)

@@ -17,7 +17,7 @@ Field = float | Floats
 def frozen(value: Any) -> Any:
     """`value` with its arrays copied and its lists turned to tuples, so that later edits cannot reach it."""
     if isinstance(value, np.ndarray):
-        value = value.copy()
+        value = np.array(value)
         value.flags.writeable = False
     return tuple(frozen(item) for item in value) if isinstance(value, list | tuple) else value
 
@@ -59,7 +59,7 @@ def call(function: Callable[..., Any], arguments: Sequence[Any], what: str) -> A
         raise
     except (TypeError, ValueError) as error:
         raise ProblemError(
-            f"The {what} raised {type(error).__name__}: {error}. It is called with whole read-only arrays, "
+            f"The {what} raised {type(error).__name__}: {error}. It is called with whole arrays, "
             "so it must be vectorised: use np.exp, np.maximum and np.where in place of math.exp, max and if."
         ) from error
 
@@ -116,7 +116,7 @@ def vector(value: Any, grid: Grid, name: str, owner: str) -> list[Coefficient]:
     """One coefficient per axis."""
     dim = len(grid.axes)
     if _is_single(value, grid):
-        if dim == 1 or (isinstance(value, int | float) and value == 0):
+        if dim == 1 or (isinstance(value, int | float | np.number) and value == 0):
             return [Coefficient(value, grid, f"{name} of {owner}")] * dim
     elif len(value) == dim:
         return [Coefficient(item, grid, f"{name}[{i}] of {owner}") for i, item in enumerate(value)]

@@ -11,8 +11,7 @@ from ..model._grid import Grid
 
 
 def interpolate(grid: Grid, values: Floats, points: Sequence[Floats]) -> Floats:
-    """`values`, whose last axes are the grid's, at points given as one array per axis."""
-    points = np.broadcast_arrays(*points)
+    """`values`, whose last axes are the grid's, at points given as one array per axis, all of one shape."""
     stencils = [_stencil(grid, axis, point) for axis, point in enumerate(points)]
     total, low, high = np.array(0.0), np.array(np.inf), np.array(-np.inf)
     for corner in itertools.product(*stencils):
@@ -20,10 +19,8 @@ def interpolate(grid: Grid, values: Floats, points: Sequence[Floats]) -> Floats:
         value = values[(..., *index)]
         total = total + np.prod(weights, axis=0) * value
         of_cell = np.all(near, axis=0)
-        low, high = (
-            np.where(of_cell, np.minimum(low, value), low),
-            np.where(of_cell, np.maximum(high, value), high),
-        )
+        low = np.where(of_cell, np.minimum(low, value), low)
+        high = np.where(of_cell, np.maximum(high, value), high)
     return np.clip(total, low, high)
 
 

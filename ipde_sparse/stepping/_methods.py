@@ -8,6 +8,8 @@ import numbers
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+
 from .._types import Floats
 from ..assembly._parts import InTime
 from ..assembly._scheme import Scheme, Side, Weights
@@ -15,10 +17,12 @@ from ..engine._equation import Equation
 from ..engine._generator import Products
 from ..errors import ProblemError, _IllPosedError
 
+_ROUND_OFF = 1e-14  # of the explicit terms, FFT included, relative to the largest value
+
 
 @dataclass(frozen=True)
 class Theta:
-    """The paper's θ/ϑ family; the default is fully implicit, and monotone for every step length.
+    """The paper's θ/ϑ family; the default is fully implicit, and monotone with no CFL bound.
 
     Parameters
     ----------
@@ -54,7 +58,7 @@ class Theta:
 class BDF2:
     """The two-step backward differentiation formula: second order, with variable steps, and not monotone.
 
-    Its first step is implicit Euler.
+    Its first step is implicit Euler, and so is one over a thousand times as long as the step before it.
 
     Examples
     --------
@@ -87,10 +91,13 @@ class ThetaSteps:
         known, inherited = partition.local(last.values), last.error
         if explicit is not None:
             self._check_cfl(last.t, dt)
-            products = Products(last.values, partition)
+            # The initial values need not agree with the boundary value, which is what neighbours must see.
+            old = last.values if older else partition.gather(self._scheme.held(last.t).imposed(known))
+            products = Products(old, partition)
             terms = zip(explicit.family(last.t).generators, explicit.forcing(last.t), strict=False)
-            known = [known + dt * (forcing - generator.apply(last.values, products)) for generator, forcing in terms]
+            known = [known + dt * (forcing - generator.apply(old, products)) for generator, forcing in terms]
             inherited *= abs(1 - dt * explicit.least_discount(last.t))
+            inherited += _ROUND_OFF * (1 + dt * self._fastest(last.t)[0]) * float(np.abs(old).max())
         equation = self._implicit.equation(t, dt, known)
         return equation, inherited / (1 + dt * self._implicit.least_discount(t))
 
@@ -124,7 +131,8 @@ class Bdf2Steps:
 
     def step(self, t: float, dt: float, last: Level, older: Level | None) -> tuple[Equation, float]:
         known, inherited = last.values, last.error
-        if older is not None:
+        # After a sliver of a step, the difference of the last two levels is mostly their algebraic error.
+        if older is not None and dt <= 1000 * last.dt:
             ratio = dt / last.dt
             lead = ratio**2 / (1 + 2 * ratio)
             dt *= (1 + ratio) / (1 + 2 * ratio)

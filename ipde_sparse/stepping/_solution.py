@@ -116,9 +116,7 @@ def fields_of(scheme: Scheme, equation: Equation, outcome: Outcome, t: float, to
     """The arrays and the bound of a `Solution`, from policy iteration's flat outcome."""
     values, policy, stopped, bound = settle(equation, outcome, tol)
     partition, held, controls = scheme.partition, scheme.held(t), len(scheme.matrices)
-    here = partition.local(values).copy()
-    sides = [None if side is None else side[held.rows] for side in (held.lower, held.upper)]
-    here[held.rows] = np.clip(held.values, -np.inf if sides[0] is None else sides[0], sides[1])
+    here = held.imposed(partition.local(values))
     values = partition.gather(here)
     stopped = stopped.reshape(scheme.shape)
     if held.lower is not None or held.upper is not None:

@@ -1,6 +1,7 @@
 """The times that a solve passes through."""
 
 import numbers
+from collections.abc import Iterator, Set
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ CLOSE = 1e-9  # times this close, as a share of the horizon, are the same
 
 def _numbers(value: Any) -> Floats | None:
     try:
-        return np.array(list(value) if isinstance(value, set | range) else value, dtype=float)
+        return np.array(list(value) if isinstance(value, Set | Iterator) else value, dtype=float)
     except (TypeError, ValueError):
         return None
 
@@ -23,6 +24,7 @@ def _numbers(value: Any) -> Floats | None:
 def stated_times(horizon: float, steps: Any) -> Floats:
     """The times from 0 to `horizon` that `steps`, a count or an array, stands for."""
     check_positive(horizon, "horizon")
+    horizon = float(horizon)
     if isinstance(steps, numbers.Integral) and not isinstance(steps, bool) and int(steps) >= 1:
         require(64 * int(steps), f"The times of {steps:,} steps", "Take fewer steps.")
         return np.linspace(0, horizon, int(steps) + 1)
@@ -51,9 +53,8 @@ def with_saved(times: Floats, save_at: Any) -> tuple[Floats, set[float]]:
         raise ProblemError(f"save_at is {save_at!r}; give times from 0 to the horizon {horizon:g}.")
     saved = set()
     for time in wanted.ravel():
-        place = int(np.abs(times - time).argmin())
-        if abs(times[place] - time) > CLOSE * horizon:
-            place = int(np.searchsorted(times, time))
+        place = min(int(np.searchsorted(times, time - CLOSE * horizon)), times.size - 1)
+        if abs(times[place] - time) > CLOSE * horizon and 0 < time < horizon:
             times = np.insert(times, place, time)
         saved.add(float(times[place]))
     return times, saved
