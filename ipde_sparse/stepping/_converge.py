@@ -19,7 +19,7 @@ from ._estimate import Estimate, estimate
 from ._probe import SOLVER_TOL, TIGHTEST, Probe, largest
 from ._refine import halved, step_count
 from ._solution import Solution
-from ._survey import unplaced_edge, with_moved_edges
+from ._survey import contact_error, unplaced_edge, with_moved_edges
 
 
 class _Level(NamedTuple):
@@ -120,6 +120,7 @@ class _Study:
     """The levels solved so far. A refinement that fails leaves them as they were."""
 
     solution: Solution
+    contact: float
     estimates: list[Estimate]  # one for each regime
 
     def __init__(self, probe: Probe, tol: float | None) -> None:
@@ -136,7 +137,8 @@ class _Study:
 
     @property
     def error(self) -> float:
-        return max(found.error for found in self.estimates) + self._misplaced / 2 ** (len(self.rows) - 1)
+        edges = self._misplaced / 2 ** (len(self.rows) - 1) + self.contact
+        return max(found.error for found in self.estimates) + edges
 
     @property
     def steady(self) -> bool:
@@ -186,7 +188,7 @@ class _Study:
             self.edge = unplaced_edge(self._probe.problem, levels[-1].grid, grid, self._probe.horizon)
             self._misplaced = self._misplaced or self._effect_of_edges(levels[-1].grid, grid)
         change = self._like_solution(values - levels[-1].values) if levels else None
-        self.solution = solution
+        self.solution, self.contact = solution, contact_error(solution, self._probe.at)
         # Interpolation can enlarge an error at the nodes, but by less than twice.
         levels.append(_Level(grid, steps, tol, values, 2 * solution.error_bound + 1e-15 * largest(values)))
         histories, noise = np.transpose([level.values for level in levels]), [level.noise for level in levels]
@@ -214,6 +216,8 @@ def _mesh_notes(study: _Study) -> list[str]:
             "The order is not steady, so the value is not extrapolated and the error is a rough, large estimate. "
             "It helps to allow more levels, to put kinks on nodes, and to use BDF2() with order=2."
         )
+    if study.contact:
+        notes.append("The point is within a few cells of a free boundary; the error allows for it.")
     if study.edge is not None:
         notes.append(f"The {study.edge} has an edge that each grid places only to a node; the error allows for it.")
     return notes

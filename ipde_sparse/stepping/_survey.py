@@ -1,4 +1,4 @@
-"""What refinement has to know about a problem's coefficients: which are arrays, and which have edges."""
+"""What refinement has to know about a problem: which coefficients are arrays, and where it has edges."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -11,7 +11,9 @@ from ..errors import ProblemError
 from ..model._coefficient import Coefficient, matrix, vector
 from ..model._grid import Grid
 from ..model._problem import Problem, Regimes
+from ._solution import Solution
 
+_CONTACT_CELLS = 4
 _UNSHRUNK = 0.85  # halving the mesh leaves all of a bend at a jump, 0.71 at a square root, and half at a kink
 
 
@@ -61,6 +63,22 @@ def _over_neighbours(stated: Coefficient, grid: Grid, extreme: np.ufunc) -> Any:
         return values
 
     return spread if stated.timed else lambda *points: spread(0.0, *points)
+
+
+def contact_error(solution: Solution, point: tuple[float, ...]) -> float:
+    """What a misplaced free boundary can hide at a point near it, where every level may give the obstacle itself.
+
+    The solution leaves the obstacle quadratically, so a few cells' worth of that is a few second differences.
+    """
+    axes = solution.grid.axes
+    nearest = [int(np.abs(line - x).argmin()) for line, x in zip(axes, point, strict=True)]
+    window = (..., *(slice(max(index - _CONTACT_CELLS, 0), index + _CONTACT_CELLS + 1) for index in nearest))
+    held = solution.stopped[window] | (False if solution.switch is None else solution.switch[window] >= 0)
+    space = tuple(range(-len(axes), 0))
+    if np.array_equal(held.any(axis=space), held.all(axis=space)):
+        return 0.0
+    seconds = (np.abs(np.diff(solution.values[window], 2, axis)).max(initial=0) for axis in space)
+    return _CONTACT_CELLS * float(sum(seconds))
 
 
 def _jumps(coefficient: Coefficient, coarse: Grid, fine: Grid) -> bool:

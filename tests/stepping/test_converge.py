@@ -199,3 +199,14 @@ def test_bad_arguments_are_refused(change, message):
     arguments = {"problem": HEAT, "grid": Grid(np.linspace(0, 3, 9)), "horizon": 1, "steps": 4, "at": (0,)}
     with pytest.raises(ProblemError, match=message):
         converge(**arguments | change)
+
+
+def test_a_point_that_every_level_stops_too_early_is_not_taken_for_exact():
+    put = lambda x: np.maximum(100 - 100 * np.exp(x), 0)
+    limit = 100 * 2.5 / 3.5  # the perpetual put is exercised below this price, and falls like price^-2.5 above it
+    exact = lambda x: np.where(100 * np.exp(x) > limit, (100 - limit) * (100 * np.exp(x) / limit) ** -2.5, put(x))
+    point = math.log(limit / 100) + 0.002
+    problem = Problem(MARKET, boundary=exact, lower_obstacle=put)
+    result = converge(problem, Grid(point + np.linspace(-1, 1, 21)), at=(point,), sides=())
+    assert [row.value for row in result.rows] == pytest.approx([put(point)] * 4, abs=1e-12)
+    assert 1e-4 < exact(point) - result.value <= result.error and "free boundary" in str(result)
