@@ -72,7 +72,7 @@ def contact_error(solution: Solution, point: tuple[float, ...]) -> float:
     """
     axes = solution.grid.axes
     nearest = [int(np.abs(line - x).argmin()) for line, x in zip(axes, point, strict=True)]
-    window = (..., *(slice(max(index - _CONTACT_CELLS, 0), index + _CONTACT_CELLS + 1) for index in nearest))
+    window: Any = (..., *(slice(max(index - _CONTACT_CELLS, 0), index + _CONTACT_CELLS + 1) for index in nearest))
     held = solution.stopped[window] | (False if solution.switch is None else solution.switch[window] >= 0)
     space = tuple(range(-len(axes), 0))
     if np.array_equal(held.any(axis=space), held.all(axis=space)):

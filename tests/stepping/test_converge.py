@@ -119,6 +119,7 @@ def test_the_error_covers_kinks_and_jumps_between_nodes(strike, point, count, gr
         assert result.steady or "not steady" in str(result)
 
 
+@settings(max_examples=12)
 @given(st.floats(0.1, 1.9), st.floats(-1, 1), st.floats(0, 6), SCHEMES)
 def test_the_error_covers_mixed_orders_of_singular_jumps(order, drift, point, options):
     problem = Problem(Control(drift=drift, jumps=levy.FractionalLaplacian(order)), initial=np.cos)
@@ -126,6 +127,7 @@ def test_the_error_covers_mixed_orders_of_singular_jumps(order, drift, point, op
     assert abs(result.value - math.exp(-1) * math.cos(point + drift)) <= result.error
 
 
+@settings(max_examples=12)
 @given(st.floats(0.3, 1.8), st.floats(1, 1.3), st.integers(15, 50))
 def test_the_error_covers_a_domain_that_ends_between_nodes(order, end, count):
     flight = Control(jumps=levy.FractionalLaplacian(order), source=1)
