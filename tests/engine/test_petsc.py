@@ -5,10 +5,12 @@ Every run that starts MPI is a subprocess: a process that has started it can no 
 
 import os
 import pickle
+import re
 import shutil
 import subprocess
 import sys
 from importlib.util import find_spec
+from pathlib import Path
 
 import numpy as np
 import petsc_cases as cases
@@ -219,3 +221,13 @@ def test_without_petsc4py_the_error_tells_how_to_install(monkeypatch):
 def test_the_default_solver_never_imports_petsc4py():
     script = "import sys, petsc_cases\npetsc_cases.all_stopped()\nprint('petsc4py' in sys.modules)"
     assert run(None, "-c", script).stdout == "False\n"
+
+
+@needs_petsc
+def test_the_manuals_script_prints_the_default_solvers_answer_once(capsys):
+    page = (Path(__file__).parents[2] / "docs" / "petsc.md").read_text(encoding="utf-8")
+    script = re.search(r"```python\n(.*?)```", page, re.DOTALL)[1]
+    serial = script.replace("from petsc4py import PETSc", "").replace("PETSc.COMM_WORLD.rank", "0")
+    exec(serial.replace('"petsc"', '"auto"'), {})
+    finished = run(2, "-c", script)
+    assert (finished.returncode, finished.stdout) == (0, capsys.readouterr().out)
