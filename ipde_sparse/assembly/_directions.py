@@ -179,7 +179,7 @@ def _cholesky(matrix: Floats, shift: float, rest: Floats, factor: Floats) -> boo
         pivot, best = -1, 1e-13
         for i in range(dim):
             if matrix[i, i] > 0 and rest[i, i] > best * matrix[i, i]:
-                pivot, best = i, rest[i, i] / matrix[i, i]
+                pivot, best = i, rest[i, i] / matrix[i, i] * (1 + 1e-9)  # ties go to the first, not to round-off
         if pivot < 0:
             definite = False
             continue

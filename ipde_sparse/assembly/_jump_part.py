@@ -47,5 +47,14 @@ def moments_of(drift: Floats, balance: Floats, second: Floats, excess: Floats, m
     return Moments(diffusion, *([_field(vector[..., i]) for i in range(dim)] for vector in (drift, balance)))
 
 
+def handed_over(length: Floats) -> Floats:
+    """The share of a jump around a periodic axis that lands anywhere: it rises from `length` 1/4 to 1.
+
+    It does so smoothly, which keeps the error negligible for a density that varies little over a period there.
+    """
+    along = np.clip((length - 0.25) / 0.75, 0, 1)
+    return np.minimum(along**3 * (10 - 15 * along + 6 * along**2), 1)
+
+
 def _field(array: Floats) -> Field:
     return np.ascontiguousarray(array) if np.ndim(array) else float(array)

@@ -20,9 +20,10 @@ def land(
 ) -> tuple[Ints, Ints, Floats, Floats, Floats]:  # fmt: skip
     """The matrix's rows; per row the drift, balance, excess variance and second moments; the weights that leave.
 
+    `jumps` is shaped (axis, row, atom) and `weights` (row, atom).
     `even` is the axis with three nodes to an atom, or -1. `dense` is a zero row of full length, and is left so.
     """
-    dim, atoms = counts.size, weights.size
+    dim, atoms = counts.size, weights.shape[1]
     lengths, sums = np.zeros(rows.size, dtype=np.int64), np.zeros((rows.size, dim + 3, dim))
     columns = np.empty(rows.size * min(dense.size, atoms * 3 * 2 ** (dim - 1)), dtype=rows.dtype)
     entries, left = np.empty(columns.size), np.zeros((rows.size, atoms))
@@ -36,7 +37,7 @@ def land(
             low, high = max(index - 1, 0), min(index + 1, counts[i] - 1)
             here[i], near[i] = lines[i, index], max(threshold[i], (lines[i, high] - lines[i, low]) / (high - low))
         for atom in range(atoms):
-            weight, extent = weights[atom], 0.0
+            weight, extent = weights[row, atom], 0.0
             for i in range(dim):
                 extent = max(extent, abs(jumps[i, row, atom]) / near[i])
             diffused = weight * min(1.0, max(0.0, 2 - extent)) if singular else 0.0

@@ -18,12 +18,11 @@ import numpy as np
 from .._memory import require
 from .._types import Flags, Floats, Ints
 from ..engine._convolution import Convolution
-from ..levy import Atoms
 from ..levy._rule import Rule
 from ._boundary import Boundary
 from ._exterior import Exterior
 from ._far import Far
-from ._jump_part import JumpPart, moments_of
+from ._jump_part import JumpPart, handed_over, moments_of
 from ._local import Moments
 from ._nodes import Nodes
 from ._sizes import Sizes
@@ -58,6 +57,7 @@ class _Kernel:
         # Periods, or widths of the box, out to which atoms resolve the mesh: on a line, to where `Far` begins.
         periods = 4 if measure.dim > 1 else int(np.clip(2**18 // counts.max(), 4, 32))
         self.spans = periods if wraps.any() else counts[0] / (counts[0] - 1) if sizes.plain else 1
+        self._scrambles = sizes.winds_past(slopes, periods)
         extents = 2 * np.where(wraps, counts // 2, counts + 1) + 1
         require(
             48 * math.prod(extents.tolist()),
@@ -85,8 +85,8 @@ class _Kernel:
         beyond = self._beyond(cells)
         self.far.append((jumps[:, beyond], rule.weights[beyond]))
         kept = kept * ~beyond
-        if self._wraps.any() and not isinstance(self._sizes.measure, Atoms):
-            kept = np.maximum(kept - self._scramble(cells, spreads, kept), 0)
+        if self._scrambles:
+            kept = kept - self._scramble(cells, spreads, kept)
         _deposit(self._kernel, spreads, kept, self._counts, self._wraps)
 
     def _beyond(self, cells: Floats) -> Flags:
@@ -123,11 +123,10 @@ class _Kernel:
         self._excess[axis] += step**2 * weights @ variance
 
     def _scramble(self, cells: Floats, spreads: list[Spread], weights: Floats) -> Floats:
-        """Let jumps over many periods land anywhere, by a smooth hand-over; return the weight that this takes."""
+        """Let jumps over many periods land anywhere; return the weight that this takes."""
         counts, wraps = self._counts, self._wraps
         periods = np.max(np.abs(cells[wraps]) / counts[wraps, None], axis=0)
-        along = np.clip((periods / self.spans - 0.25) / 0.75, 0, 1)
-        anywhere = weights * along**3 * (10 - 15 * along + 6 * along**2)
+        anywhere = weights * handed_over(periods / self.spans)
         _deposit(self._uniform, spreads, anywhere, np.where(wraps, 1, counts), wraps)
         return anywhere
 

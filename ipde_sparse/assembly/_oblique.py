@@ -191,7 +191,7 @@ def _tilt(
         for i in range(dim):
             carried = arms[p, 0, i] * shares[p, 1] / shares[p, 0] - arms[p, 1, i] * shares[p, 0] / shares[p, 1]
             left[i] -= 2 * weights[p] * tilts[p] * carried / (shares[p, 0] + shares[p, 1])
-    if _shortfall(along, left, gaps) < before:
+    if _shortfall(along, left, gaps) < (1 - 1e-9) * before:  # a tie must not be left to round-off
         for i in range(dim):
             drift[i] = left[i]
     else:

@@ -111,7 +111,7 @@ class Parts:
         self._inside = InTime(self._sample_domain, _timed(self._domain))
         self.free = InTime(self._free, self._inside.timed)
         self._fixed = InTime(self._fixed_points, self.free.timed)
-        self._obstacles = InTime(self._sample_obstacles, _timed(self._lower, self._upper))
+        self._obstacles = InTime(self._sample_obstacles, _timed(self._lower, self._upper, self._domain))
         self._given = InTime(lambda t: self.boundary.at(t, self._fixed(t)[1]), self.free.timed or self.boundary.timed)
         self.held = InTime(self._held, self._given.timed or self._obstacles.timed)
         if self._obstacles.timed:
@@ -165,11 +165,13 @@ class Parts:
         return rows, [line[i] for line, i in zip(self._nodes.grid.axes, index, strict=True)]
 
     def _sample_obstacles(self, t: float) -> list[Floats | None]:
-        nodes = self._nodes
-        sides = [
-            None if side is None else nodes.full(nodes.sample(side, t, infinite=True))
-            for side in (self._lower, self._upper)
-        ]
+        nodes, inside = self._nodes, None if self._domain is None else self._inside(t)
+        sides: list[Floats | None] = [None, None]
+        for place, (side, absent) in enumerate(((self._lower, -np.inf), (self._upper, np.inf))):
+            if side is not None:
+                values = nodes.full(nodes.sample(side, t, inside, infinite=True))
+                # Outside the domain the state is dead, as it is outside the box.
+                sides[place] = values if inside is None else np.where(inside, values, absent)
         check_obstacles(sides[0], sides[1], lambda row: f"{nodes.describe(row)}{self._regime}, t = {t:g}")
         return sides
 

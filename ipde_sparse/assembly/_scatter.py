@@ -15,11 +15,12 @@ from ..levy._rule import Rule
 from ..model._coefficient import Field
 from . import _landing
 from ._boundary import Boundary
-from ._jump_part import JumpPart, moments_of
+from ._jump_part import JumpPart, handed_over, moments_of
 from ._nodes import Geometry, Nodes, csr
 from ._sizes import Sizes
 
 _PAIRS = 500_000  # of a node and an atom, handled at once
+_PERIODS = 8  # out to which atoms resolve a periodic axis
 _REMEDY = (
     "Use fewer nodes, or coordinates in which the size does not depend on the state (such as logarithms) "
     "with uniform axes, where the FFT applies; a state-dependent `rate` keeps the FFT."
@@ -72,7 +73,10 @@ class _Scatter:
         # A cluster of nodes asks for closer atoms, but two nodes that nearly coincide must not ask for millions.
         least, most = (1 / 128, 1 / 8) if sizes.measure.dim == 1 else (1 / 4, 1 / 2)
         resolution = np.clip(16 * finest, least * widths, most * widths)
-        spans = 8 if sizes.measure.dim == 1 and any(grid.periodic[axis] for axis in moving) else 1
+        wraps = sizes.measure.dim == 1 and any(grid.periodic[axis] for axis in moving)
+        # The one periodic axis along which the far atoms of a density would land erratically.
+        self._circle = moving[0] if wraps and len(moving) == 1 and sizes.winds_past(slopes, _PERIODS) else None
+        spans = _PERIODS if wraps else 1
         empty = Rule(np.zeros((0, sizes.measure.dim)), np.zeros(0), np.zeros(0))
         self._rule = Rule(*map(np.concatenate, zip(empty, *sizes.rules(slopes, resolution, spans), strict=True)))
         self._row = np.zeros(grid.size)
@@ -100,11 +104,29 @@ class _Scatter:
         index = np.unravel_index(nodes.rows[part], nodes.grid.shape)
         states = [line[i] for line, i in zip(nodes.grid.axes, index, strict=True)]
         jumps = self._sizes.checked(self._t, states, rule.points)
+        weights, small, compensated = np.tile(rule.weights, (part.size, 1)), rule.small, self._sizes.compensated(rule)
+        drift = np.zeros((part.size, nodes.dim))
+        if self._circle is not None:
+            jumps, weights, drift[:, self._circle] = self._scrambled(self._circle, jumps, weights, compensated)
+            small, compensated = (np.pad(share, (0, weights.shape[1] - share.size)) for share in (small, compensated))
         counts, columns, entries, sums, left = _landing.land(
-            *self._geometry.arrays, self._absorbs, nodes.rows[part], jumps, rule.weights, rule.small,
-            self._sizes.compensated(rule), self._sizes.measure.singularity >= 0, self._threshold, self._even,
-            self._row,
+            *self._geometry.arrays, self._absorbs, nodes.rows[part], jumps, weights, small, compensated,
+            self._sizes.measure.singularity >= 0, self._threshold, self._even, self._row,
         )  # fmt: skip
+        sums[:, 0] += drift
         row, atom = np.nonzero(left)
         points = self._boundary.fold([x[row] + jump[row, atom] for x, jump in zip(states, jumps, strict=True)])
         return counts, columns, entries, sums, (part[row], points, left[row, atom])
+
+    def _scrambled(
+        self, axis: int, jumps: Floats, weights: Floats, compensated: Floats
+    ) -> tuple[Floats, Floats, Floats]:
+        """Move the weight of jumps over many periods to new atoms spread evenly over one; keep their compensator."""
+        grid = self._nodes.grid
+        period, count = grid._length(axis), 8 * math.isqrt(grid.shape[axis])
+        anywhere = weights * handed_over(np.abs(jumps[axis]) / (_PERIODS * period))
+        spread = np.zeros((*jumps.shape[:2], count))
+        spread[axis] = period * ((np.arange(count) + 0.5) / count - 0.5)
+        shares = np.repeat(anywhere.sum(axis=1, keepdims=True) / count, count, axis=1)
+        drift = -np.einsum("ra,ra,a->r", anywhere, jumps[axis], compensated)
+        return np.concatenate([jumps, spread], axis=2), np.hstack([weights - anywhere, shares]), drift

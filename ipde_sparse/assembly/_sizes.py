@@ -6,6 +6,7 @@ import numpy as np
 
 from .._types import Flags, Floats, Ints
 from ..errors import ProblemError
+from ..levy import Atoms
 from ..levy._rule import Rule
 from ..model._coefficient import call, real_values, takes_time
 from ..model._control import Jumps
@@ -138,6 +139,15 @@ class Sizes:
             spacing = min(spacing, 0.1)
             reach = min(max(2 * reach, 4.0), 16 * reach, 200_000 * spacing)
         return self.measure._quadrature(spacing, reach, cells=cells)
+
+    def winds_past(self, slopes: Floats, periods: float) -> bool:
+        """Whether a density has jumps of more than so many periods, where its atoms no longer resolve the mesh."""
+        lengths = [
+            self.grid._length(a) / slopes[a] for a, wraps in enumerate(self.grid.periodic) if wraps and slopes[a]
+        ]
+        if not lengths or isinstance(self.measure, Atoms):
+            return False
+        return bool(max(profile.end for profile in self.measure._profiles) > periods * min(lengths))
 
     def small_size(self, moving: Sequence[int]) -> Floats:
         """Along each axis, the least size from which a singular measure's jumps are atoms rather than diffusion.

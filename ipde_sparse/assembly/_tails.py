@@ -1,7 +1,7 @@
 """Refusing an integral that diverges over large jumps, for which a quadrature would still return a number.
 
 Along a ray, ∫ g dν is ∫ |g|·k·r^M over log r. It is taken to diverge if that integrand is at its height where the
-quadrature ends, while the density k goes on and g has grown. Only the rays along the axes of z are looked at.
+quadrature ends, while the density k goes on and |g| has grown past 1. Only the rays along the axes of z are looked at.
 """
 
 import numpy as np
@@ -59,5 +59,5 @@ def _landed(boundary: Boundary, t: float, points: list[Floats]) -> Floats:
 
 def _diverges(masses: Floats, values: Floats) -> bool:
     integrand, half = masses * values, values.size // 2
-    grown = values[-1] > 2 * values[: half + 1].max()
+    grown = values[-1] > max(1, 2 * values[: half + 1].max())
     return bool(grown and integrand[-1] >= 0.9 * integrand[half:].max() > 0 and values[half] > 0)

@@ -95,7 +95,7 @@ def _checked_axis(axis: ArrayLike, number: int) -> Floats:
             f"Axis {number} must be a one-dimensional array of at least 2 real nodes. "
             "Give each axis as its own argument: Grid(x) or Grid(x, y)."
         )
-    nodes = nodes.astype(float, copy=False)
+    stated, nodes = nodes, nodes.astype(float, copy=False)
     if not np.isfinite(nodes).all():
         place = int(np.isfinite(nodes).argmin())
         raise ProblemError(f"Node {place} of axis {number} is {nodes[place]}; nodes must be finite.")
@@ -105,6 +105,10 @@ def _checked_axis(axis: ArrayLike, number: int) -> Floats:
             f"The nodes of axis {number} must be strictly increasing, but node {place + 1} is "
             f"{nodes[place + 1]:g} after {nodes[place]:g}. Sort them and drop repeats, as np.unique does."
         )
+    if stated.dtype == np.float32:
+        # Even spacing, on which the FFT and periods depend, would be lost to single precision's round-off.
+        even = np.linspace(nodes[0], nodes[-1], nodes.size)
+        nodes = even if np.abs(even - nodes).max() <= 2 * np.spacing(np.abs(stated).max()) else nodes
     nodes.flags.writeable = False
     return nodes
 

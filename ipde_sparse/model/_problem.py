@@ -28,7 +28,8 @@ class Problem:
     domain : true/false coefficient, optional
         Nodes where it is false take the boundary value.
     lower_obstacle, upper_obstacle : coefficient, optional
-        Keep ``lower ≤ u ≤ upper``, under either sense.
+        Keep ``lower ≤ u ≤ upper``, under either sense. They overrule the boundary value on edge nodes, but do
+        not reach outside the box or the domain.
     sense : {"min", "max"}
 
     Examples

@@ -67,7 +67,10 @@ class Solution:
     _saved: dict[float, "Solution"] = field(default_factory=dict)
 
     def __call__(self, *point: ArrayLike) -> Any:
-        """The value at one point or, for arrays, at many: cubic between nodes, and an error outside the box."""
+        """The value at one point or, for arrays, at many; an error outside the box.
+
+        Between nodes it is cubic, but kept within the values at the corners of the cell.
+        """
         if len(point) != len(self.grid.axes):
             raise ProblemError(
                 f"Give one coordinate for each of the grid's {len(self.grid.axes)} axes, not {len(point)}."

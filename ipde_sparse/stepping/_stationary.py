@@ -6,6 +6,7 @@ from its solution on a grid with half the nodes, and so on down.
 
 import contextlib
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from ..engine._howard import check_tolerance
 from ..engine._iteration import Howard, Stats
 from ..engine.solvers import LinearSolver, make_solver, team_of
 from ..errors import IPDEError, ProblemError
+from ..model._control import Control, Jumps
 from ..model._grid import Grid
 from ..model._problem import Problem, Regimes
 from ._progress import Progress
@@ -36,7 +38,7 @@ def solve_stationary(
     """Solve ``opt_k {L_k u + J_k u - c_k u + f_k} = 0``.
 
     The options are those of `solve`. A problem with no discount and no boundary value that can be reached is
-    singular, and is refused.
+    singular, and is refused. So is a negative discount, unless jumps out of the box outweigh it.
 
     Examples
     --------
@@ -59,11 +61,11 @@ def solve_stationary(
         start, spent = np.zeros(scheme.partition.size), Stats(0, 0, 0, 0.0)
         if equation.lower.size or equation.upper.size or len(equation.rhs) > 1:
             coarse = _coarser(grid)
-            # A coarser grid can be ill-posed or not fit coefficients given as arrays; it is only a guess.
+            # A coarser grid can be ill-posed or not fit a coefficient; it is only a guess.
             if coarse is not None and isinstance(linear_solver, str):
                 with contextlib.suppress(IPDEError):
                     guess = solve_stationary(
-                        problem,
+                        _restricted(problem, grid, coarse),
                         coarse,
                         order=order,
                         linear_solver=linear_solver,
@@ -93,6 +95,25 @@ def _coarser(grid: Grid) -> Grid | None:
         places = np.linspace(0, line.size - (not wraps), count, endpoint=not wraps)
         lines.append(np.interp(places, np.arange(line.size), line))
     return Grid(*lines, periodic=grid.periodic)
+
+
+def _restricted(stated: Any, grid: Grid, coarse: Grid) -> Any:
+    """Any part of a problem, with its arrays of the grid's shape interpolated to `coarse`."""
+    if isinstance(stated, tuple):
+        return tuple(_restricted(part, grid, coarse) for part in stated)
+    if isinstance(stated, Regimes):
+        return replace(stated, problems=_restricted(stated.problems, grid, coarse))
+    if isinstance(stated, Problem | Control | Jumps):
+        return replace(stated, **{name: _restricted(part, grid, coarse) for name, part in vars(stated).items()})
+    if not isinstance(stated, np.ndarray) or stated.shape != grid.shape:
+        return stated
+    for axis, (old, new) in enumerate(zip(grid.axes, coarse.axes, strict=True)):
+        places, along = np.interp(new, old, np.arange(old.size)), np.moveaxis(stated, axis, -1)
+        low, high = along[..., np.floor(places).astype(int)], along[..., np.ceil(places).astype(int)]
+        # Flags and absent obstacles have no values in between.
+        smooth = stated.dtype.kind == "f" and np.isfinite(stated).all()
+        stated = np.moveaxis(low + places % 1 * (high - low) if smooth else low, -1, axis)
+    return stated
 
 
 def _prolonged(coarse: Solution, grid: Grid) -> Floats:
