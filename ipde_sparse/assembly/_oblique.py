@@ -181,7 +181,7 @@ def _tilt(
         for j in range(dim):
             factor = matrix[j, i] / matrix[i, i] if j != i else 0.0
             solved[j] -= factor * solved[i]
-            for k in range(dim):
+            for k in range(i + 1, dim):  # round-off left in earlier columns would be magnified by a tiny pivot
                 matrix[j, k] -= factor * matrix[i, k]
     for p in range(pairs):
         tilt = 0.0

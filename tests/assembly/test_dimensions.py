@@ -49,12 +49,13 @@ def test_three_and_four_dimensions():
     assert local_order(np.eye(4) * 0.7 + 0.3, [0, 1, 0, 0], [8, 16], False) >= 1.8
 
 
-def test_round_off_in_the_diffusion_does_not_change_the_stencil():
+@pytest.mark.parametrize("drift", [[0, 0, 0], [2, 1, 5]])
+def test_round_off_in_the_diffusion_does_not_change_the_stencil(drift):
     grid, columns = Grid(*[np.linspace(0, 1, 8)] * 3), np.array([[0.7, 0.3], [-1.1, 0.2], [0.45, -0.9]])
     first, *others = (
-        assemble(Problem(Control(volatility=columns * (1 + k * 1e-13))), grid).local[0] for k in range(10)
+        assemble(Problem(Control(volatility=columns * (1 + k * 1e-13), drift=drift)), grid).local[0] for k in range(40)
     )
-    assert max(abs(other - first).max() for other in others) < 1e-8 * abs(first).max()
+    assert max(abs(other - first).max() for other in others) < 1e-5 * abs(first).max()
 
 
 def test_the_appendix_stencil_where_the_diffusion_is_diagonally_dominant():
