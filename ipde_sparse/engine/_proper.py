@@ -16,7 +16,7 @@ from ._generator import Products
 from ._kernels import LOWER, UPPER
 from ._policy_matrix import PolicyMatrix
 
-_ROUND_OFF = 1e-13  # a row sum or an FFT product below this share of its scale counts as zero
+_ROUND_OFF = 1e-13  # a weight, a row sum or an FFT product below this share of its scale counts as zero
 
 
 def stuck_rows(matrix: PolicyMatrix) -> tuple[Flags, bool]:
@@ -26,6 +26,7 @@ def stuck_rows(matrix: PolicyMatrix) -> tuple[Flags, bool]:
     partition, size = matrix._partition, matrix.shape[1]
     reached = partition.gather(matrix._sums > _ROUND_OFF)
     links = matrix._sparse.tocsc()
+    links.data[links.data > -_ROUND_OFF] = 0  # such as cos(π/2) in a drift
     links.eliminate_zeros()
     sources = partition.indices[links.indices]
     count = -1
@@ -78,6 +79,8 @@ def singular(equation: Equation, row: int, when: str) -> _IllPosedError:
         f"The problem is singular: {when}, {equation.family.describe(row)} never reaches a row with a positive "
         "sum, so nothing is discounted or absorbed and the solution is not unique or does not exist. "
         "Add a positive discount, or a boundary value that can be reached."
+        + " A switching cost below round-off counts as zero, and must be larger."
+        * equation.family.instant
     )
 
 

@@ -97,3 +97,14 @@ def test_suitesparse_explains_how_to_install_it(monkeypatch):
     with pytest.raises(ProblemError, match="libsuitesparse-dev"):
         howard(bellman, linear_solver="suitesparse")
     assert howard(bellman).values.min() > 0
+
+
+@pytest.mark.parametrize("solver", ["auto", "amg", "direct"])
+def test_links_of_round_off_size_lead_nowhere(solver):
+    """The time to the edge of a square at unit speed, with headings whose zero components are only nearly so."""
+    side = np.linspace(-1, 1, 41)
+    controls = [Control(drift=[np.cos(a), np.sin(a)], source=1) for a in np.arange(4) * np.pi / 2]
+    bellman = assemble(Problem(controls, boundary=0), Grid(side, side)).stationary()
+    start = np.random.default_rng(0).random(41**2) * 50
+    values = howard(bellman, start=start, linear_solver=solver).values
+    np.testing.assert_allclose(values, 1 - np.maximum.outer(abs(side), abs(side)).ravel(), atol=1e-8)
