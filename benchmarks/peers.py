@@ -27,7 +27,8 @@ def plain_howard(stacked, rhs, start, correction):
 
 
 def by_spsolve(matrix, residual, _):
-    return spsolve(matrix.tocsc(), residual, permc_spec="MMD_AT_PLUS_A")
+    # Its default ordering; with MMD_AT_PLUS_A, which spsolve cannot pair with diagonal pivots, it takes minutes.
+    return spsolve(matrix.tocsc(), residual)
 
 
 def by_fresh_pyamg(loosest):

@@ -13,7 +13,7 @@ from ..levy import Atoms
 from ._boundary import Boundary
 from ._sizes import Sizes
 
-_SAMPLES = 200_000  # pairs of a node and an atom, unless the grid needs more
+_SAMPLES = 10_000  # pairs of a node and an atom, unless the grid needs more
 _MOST_ATOMS = 5_000  # from which they are merged
 _TEETH = 64  # of the comb, in one width of the box
 _WIDTHS = 512  # of the box that the comb covers

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from .._compiled import over_rows
 from .._types import Flags, Floats
+from ..engine._blocks import by_blocks
 from ..model._coefficient import Field
 from . import _directions, _oblique
 from ._nodes import Geometry, Nodes, csr
@@ -38,8 +38,7 @@ class Moments(NamedTuple):
 def local_matrix(moments: Moments, nodes: Nodes, free: Flags, order: int) -> sparse.csr_array:
     """L_h for the owned rows, zero in those that are not `free`."""
     crossed = any(i != j and np.any(value) for (i, j), value in moments.diffusion.items())
-    blocks = over_rows(_block, nodes.size, moments, nodes, free, order, Geometry(nodes.grid) if crossed else None)
-    return blocks[0] if len(blocks) == 1 else sparse.vstack(blocks, format="csr")
+    return by_blocks(_block, nodes.size, moments, nodes, free, order, Geometry(nodes.grid) if crossed else None)
 
 
 def _block(

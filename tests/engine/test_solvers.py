@@ -83,7 +83,7 @@ def test_cholmod_takes_symmetric_matrices_only_and_analyses_once(monkeypatch, dr
     from sksparse import cholmod
 
     calls, analyze = [], cholmod.analyze
-    monkeypatch.setattr(cholmod, "analyze", lambda matrix: calls.append(1) or analyze(matrix))
+    monkeypatch.setattr(cholmod, "analyze", lambda *args, **options: calls.append(1) or analyze(*args, **options))
     control = Control(diffusion=lambda t, x, y: 10 ** (12 * t - 8), drift=[drift, 0], source=1)
     run = lambda solver: solve(Problem(control, initial=0, boundary=1), Grid(SIDE, SIDE), 1, 4, linear_solver=solver)
     solution = run("suitesparse")

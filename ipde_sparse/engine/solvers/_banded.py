@@ -32,6 +32,8 @@ class Tridiagonal(Inverse):
 class Banded(Inverse):
     def __init__(self, matrix: PolicyMatrix) -> None:
         self.exact = matrix._is_own_stand_in
+        if matrix._family.bandwidth > WIDEST and not matrix._stand_in.wide:
+            raise Unsuitable
         rows = matrix._thinned()
         width = _bandwidth(rows.indptr, rows.indices, rows.data)
         if width > WIDEST:

@@ -3,7 +3,6 @@
 scikit-sparse reads one triangle of whatever it is given, so symmetry is checked here, entry by entry.
 """
 
-from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
@@ -14,14 +13,15 @@ from ...errors import ProblemError
 from .._operator import scale_rows
 from .._policy_matrix import PolicyMatrix
 from ._interface import Inverse
-from ._lu import Lu
+from ._lu import Lu, separator
 
 
 def installed() -> bool:
     try:
-        return find_spec("sksparse") is not None
-    except (ImportError, ValueError):
+        load()
+    except ProblemError:
         return False
+    return True
 
 
 def load() -> Any:
@@ -41,11 +41,12 @@ class Split:
 
     def __init__(self, matrix: PolicyMatrix) -> None:
         whole = matrix.tocsr()
-        self.free = np.flatnonzero(np.diff(whole.indptr) > 1)
+        coupled = np.diff(whole.indptr) > 1
+        self.free, self.fixed = np.flatnonzero(coupled), np.flatnonzero(~coupled)
         self.scales = matrix._diagonals[self.free]
-        self.pivots = whole.diagonal()
-        self.rows = scale_rows(whole[self.free], self.scales)
-        self.block = self.rows[:, self.free]
+        self.pivots = whole.diagonal()[self.fixed]
+        rows = scale_rows(whole[self.free], self.scales)
+        self.block, self.border = rows[:, self.free], rows[:, self.fixed].tocsc()
 
     @property
     def symmetric(self) -> bool:
@@ -69,7 +70,9 @@ class Cholmod:
         block.sort_indices()
         pattern = block.indptr, block.indices
         if self._pattern is None or not all(map(np.array_equal, pattern, self._pattern)):
-            self._pattern, self._factor = pattern, self._library.analyze(Lu._checked(block))
+            # Supernodes pay only for large dense blocks, and slow every later solve.
+            mode = "simplicial" if separator(Lu._checked(split.block)) < 500 else "supernodal"
+            self._pattern, self._factor = pattern, self._library.analyze(block, mode=mode)
         self._factor.cholesky_inplace(block)
         return _Cholesky(split, self._factor)
 
@@ -83,7 +86,7 @@ class _Cholesky(Inverse):
 
     def __call__(self, vector: Floats) -> Floats:
         split = self._split
-        out = vector / split.pivots
-        out[split.free] = 0
-        out[split.free] = self._factor(split.scales * vector[split.free] - split.rows @ out)
+        out = np.empty(vector.size)
+        out[split.fixed] = known = vector[split.fixed] / split.pivots
+        out[split.free] = self._factor(split.scales * vector[split.free] - split.border @ known)
         return out

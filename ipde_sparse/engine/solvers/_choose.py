@@ -1,5 +1,7 @@
 """From the name of a linear solver to the methods that it tries, in order."""
 
+import functools
+import math
 from collections.abc import Iterator
 
 from ...errors import ProblemError
@@ -8,13 +10,9 @@ from .._policy_matrix import PolicyMatrix
 from . import _cholmod
 from ._banded import Banded, Tridiagonal
 from ._interface import LinearSolver, Supervised
-from ._krylov import Krylov, Method
+from ._krylov import Attempt, Krylov
 from ._lu import Lu, StandInLu, separator
 from ._multigrid import Multigrid, Smoother, UpwindMultigrid
-
-Methods = Iterator[tuple[Method, float]]
-
-_LAST = 0.005  # digits per iteration below which even the last method is given up
 
 
 def make_solver(choice: str | LinearSolver, repeats: int = 1) -> LinearSolver:
@@ -27,10 +25,10 @@ def make_solver(choice: str | LinearSolver, repeats: int = 1) -> LinearSolver:
     elif choice == "amg":
         return Krylov(_amg)
     elif choice == "direct":
-        return Krylov(lambda matrix: _direct(matrix, Lu))
+        return Krylov(_direct)
     elif choice == "suitesparse":
         cholmod = _cholmod.Cholmod()
-        return Krylov(lambda _: iter([(cholmod, _LAST)]))
+        return Krylov(lambda _: iter([Attempt(cholmod)]))
     elif choice == "petsc":
         from ._petsc import Petsc
 
@@ -46,35 +44,39 @@ def team_of(solver: LinearSolver) -> Team:
     return getattr(solver, "team", None) or Team()
 
 
-def _amg(matrix: PolicyMatrix) -> Methods:
-    yield Multigrid, 0.1
-    yield UpwindMultigrid, 0.02
-    yield Smoother, _LAST
+def _amg(matrix: PolicyMatrix) -> Iterator[Attempt]:
+    yield Attempt(Multigrid, 0.1)
+    yield Attempt(UpwindMultigrid, 0.02)
+    yield Attempt(Multigrid)
+    yield Attempt(Smoother)
 
 
-def _direct(matrix: PolicyMatrix, general: Method) -> Methods:
+def _direct(matrix: PolicyMatrix) -> Iterator[Attempt]:
     if not matrix._family.convolves:
-        yield Tridiagonal, _LAST
+        yield Attempt(Tridiagonal)
         if matrix._is_own_stand_in:
-            yield Banded, _LAST
-    yield general, _LAST
+            yield Attempt(Banded)
+    yield Attempt(Lu)
 
 
-def _auto(matrix: PolicyMatrix, repeats: int) -> Methods:
-    yield Tridiagonal, _LAST
-    yield Banded, 0.15
-    if matrix._sums.min() > 0.1:
-        yield Smoother, 0.3
-    size = matrix.shape[0]
-    cut = separator(matrix.stand_in())
-    if cut > size / 8 and size > 1000 and matrix._is_own_stand_in:
-        yield Smoother, 0.05
-    planar = cut**2 <= 20 * size
-    if size <= 500 or (planar and size <= 3000 * repeats**0.5):
-        yield StandInLu, 0.05
-    yield Multigrid, 0.15
-    if planar:
-        yield StandInLu, 0.05
-    yield UpwindMultigrid, 0.05
-    yield Multigrid, 0.02
-    yield Lu, _LAST
+def _auto(matrix: PolicyMatrix, repeats: int) -> Iterator[Attempt]:
+    """The thresholds are about where the methods' measured times cross."""
+    size, family = matrix.shape[0], matrix._family
+    cut = functools.cache(lambda: separator(matrix.stand_in()))
+    yield Attempt(Tridiagonal)
+    yield Attempt(Banded, 0.15)
+    if size > 1000 and family.bandwidth > size / 8 and matrix._is_own_stand_in and cut() > size / 8:
+        yield Attempt(Smoother, 0.05)  # a graph with no small cut mixes fast, and its coarse levels and factors fill in
+    # A factorisation repays its cost only if the matrix stays, and has the small cuts of a plane grid.
+    stays = len(family.generators) == 1 and size <= min(2500 * repeats**1.5, 300_000)
+    if size > 300 and matrix._sums.min() > (0.5 if stays and repeats >= 30 else 0.05):
+        yield Attempt(Smoother, 0.15)
+    if size <= 300 or (stays and cut() ** 2 <= 10 * size):
+        cholesky = size > 2000 and matrix._is_own_stand_in and _cholmod.installed()
+        yield Attempt(_cholmod.Cholmod() if cholesky else StandInLu, 0.05, builds=2 if size > 300 else math.inf)
+    yield Attempt(Multigrid, 0.1)
+    if cut() ** 2 <= 20 * size:
+        yield Attempt(StandInLu, 0.05)
+    yield Attempt(UpwindMultigrid, 0.05)
+    yield Attempt(Multigrid, 0.02)
+    yield Attempt(Lu)

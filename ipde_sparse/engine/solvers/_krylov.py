@@ -6,6 +6,7 @@ fails, the next method in line takes over. Both decisions count iterations, not 
 
 import math
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,8 +17,17 @@ from ._gmres import RESTART, Gmres
 from ._interface import Inverse, Unsuitable
 
 Method = Callable[[PolicyMatrix], Inverse]
-Plan = Callable[[PolicyMatrix], Iterator[tuple[Method, float]]]
-"""Methods in the order to try them, each with the digits per iteration below which it is given up."""
+
+
+class Attempt(NamedTuple):
+    """A method, and when to give it up."""
+
+    method: Method
+    least_rate: float = 0.005  # digits per iteration, when fresh
+    builds: float = math.inf
+
+
+Plan = Callable[[PolicyMatrix], Iterator[Attempt]]
 
 
 class Krylov:
@@ -26,8 +36,9 @@ class Krylov:
     def __init__(self, plan: Plan) -> None:
         self.iterations = self.setups = 0
         self._plan = plan
-        self._methods: Iterator[tuple[Method, float]] | None = None
+        self._attempts: Iterator[Attempt] | None = None
         self._inverse: Inverse | None = None
+        self._builds = 0  # under the present attempt
         self._gmres: Gmres | None = None
         self._built = self._followed = -1  # versions of the matrix
         self._rate = self._wasted = 0.0  # digits per iteration when fresh; iterations lost since
@@ -59,7 +70,7 @@ class Krylov:
                 self._wasted += max(0.0, count - 1 - digits / max(self._rate, 1e-3))
             if left <= goal or left < 1e-14 * gmres.length(solution):  # the latter is round-off in the product
                 break
-            if fresh and digits < self._least_rate * count:
+            if fresh and digits < self._attempt.least_rate * count:
                 self._give_way(matrix, left / gmres.length(rhs))
             elif not fresh and digits < 0.02 * count:
                 self._inverse = None
@@ -76,25 +87,26 @@ class Krylov:
                 inverse.follow(matrix)
                 self._followed = matrix.version
             return inverse
-        if self._methods is None:
-            self._methods = self._plan(matrix)
-            self._method, self._least_rate = next(self._methods)
+        if self._attempts is None or self._builds >= self._attempt.builds:
+            self._give_way(matrix, 1.0)
         self._inverse = inverse = None  # free the old one first
         while self._inverse is None:
             try:
-                self._inverse = self._method(matrix)
+                self._inverse = self._attempt.method(matrix)
             except Unsuitable:
                 self._give_way(matrix, 1.0)
         self._built, self._wasted = matrix.version, 0.0
         self.setups += 1
+        self._builds += 1
         return self._inverse
 
     def _give_way(self, matrix: PolicyMatrix, reduction: float) -> None:
-        following = next(self._methods or iter(()), None)
+        self._attempts = self._attempts or self._plan(matrix)
+        following = next(self._attempts, None)
         if following is None:
             raise ConvergenceError(
                 f"The linear solve on {matrix.shape[0]:,} rows stalled at {reduction:.1e} of its first residual. "
                 "Try linear_solver='direct', shorter time steps or a coarser grid."
             )
-        self._method, self._least_rate = following
-        self._inverse = None
+        self._attempt: Attempt = following
+        self._inverse, self._builds = None, 0

@@ -34,7 +34,8 @@ def factor_entries(size: int, cut: int) -> float:
 def factorise(matrix: sparse.csr_array) -> Callable[[Floats], Floats]:
     """A function that solves with `matrix`."""
     size = matrix.shape[0]
-    if matrix.nnz > _DENSE * size**2:
+    # Not for small matrices: LAPACK would wake its threads, which then spin on the cores that ours need.
+    if size > 300 and matrix.nnz > _DENSE * size**2:
         dense = linalg.lu_factor(matrix.toarray(), overwrite_a=True, check_finite=False)
         return lambda vector: linalg.lu_solve(dense, vector, check_finite=False)
     # Diagonal pivots are safe for M-matrices, and keep the ordering's low fill.

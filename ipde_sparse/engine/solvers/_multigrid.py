@@ -11,6 +11,7 @@ from scipy import sparse
 from ..._compiled import over_rows
 from ..._types import Floats
 from .. import _kernels
+from .._blocks import by_blocks
 from .._policy_matrix import PolicyMatrix
 from . import _coarsening
 from ._interface import Inverse, Unsuitable
@@ -23,13 +24,15 @@ _COARSEST = 200  # rows
 class Smoother(Inverse):
     """Symmetric Gauss-Seidel: a hierarchy of one level, for matrices that need no more."""
 
+    cost = 10.0
+
     def __init__(self, matrix: PolicyMatrix) -> None:
         self._levels = [Sweeps(matrix._thinned())]
         self._transfers: list[_coarsening.Transfer] = []
         self._coarsest: Callable[[Floats], Floats] | None = None
 
     def follow(self, matrix: PolicyMatrix) -> None:
-        self._levels[0] = Sweeps(matrix._thinned())
+        self._levels[0].take(matrix._thinned())
 
     def __call__(self, rhs: Floats, depth: int = 0) -> Floats:
         if depth == len(self._levels) and self._coarsest is not None:
@@ -46,7 +49,6 @@ class Smoother(Inverse):
 class Multigrid(Smoother):
     """Classical coarsening."""
 
-    cost = 20.0
     _coarsen = staticmethod(_coarsening.classical)
 
     def __init__(self, matrix: PolicyMatrix) -> None:
@@ -86,8 +88,7 @@ def _galerkin(
         part = restriction if last - first == restriction.shape[0] else restriction[first:last]
         return part @ matrix @ interpolation
 
-    blocks = over_rows(block, restriction.shape[0])
-    return sparse.vstack(blocks, format="csr") if len(blocks) > 1 else blocks[0]
+    return by_blocks(block, restriction.shape[0])
 
 
 def _add_product(out: Floats, matrix: sparse.csr_array, vector: Floats) -> Floats:

@@ -14,12 +14,19 @@ from ._interface import Unsuitable
 
 class Sweeps:
     def __init__(self, matrix: sparse.csr_array) -> None:
-        self.size = size = matrix.shape[0]
-        self._marks = np.empty((size, 3), dtype=matrix.indptr.dtype)  # where a row starts, turns and ends
-        self._columns, self._entries = np.empty_like(matrix.indices), np.empty_like(matrix.data)
-        self._inverse = np.empty(size)
-        self._rows = self._marks, self._columns, self._entries, self._inverse
-        self.dominance = min(over_rows(_split, size, matrix.indptr, matrix.indices, matrix.data, *self._rows))
+        self.size = matrix.shape[0]
+        self._allocate(matrix)
+        self.take(matrix)
+
+    def _allocate(self, matrix: sparse.csr_array) -> None:
+        marks = np.empty((self.size, 3), dtype=matrix.indptr.dtype)  # where a row starts, turns and ends
+        self._rows = marks, np.empty_like(matrix.indices), np.empty_like(matrix.data), np.empty(self.size)
+
+    def take(self, matrix: sparse.csr_array) -> None:
+        """Sweep with this matrix from now on."""
+        if matrix.nnz > self._rows[1].size:
+            self._allocate(matrix)
+        self.dominance = min(over_rows(_split, self.size, matrix.indptr, matrix.indices, matrix.data, *self._rows))
         if self.dominance == -np.inf:
             raise Unsuitable
 
