@@ -63,7 +63,7 @@ def _grown(name, size):
     run = lambda: ipde.solve(*GROWING[name][0](size), 1).error_bound
     first = fastest(run, most=1)[1]
     peak = memory() - before
-    return min(first, fastest(run)[1]), peak
+    return min(first, fastest(run, budget=60, most=3)[1]), peak
 
 
 def growth():
@@ -152,7 +152,7 @@ def _command(*arguments, **environment):
 def starting():
     yield "`import ipde_sparse`", seconds(min(_command("-c", "import ipde_sparse") for _ in range(3)))
     with tempfile.TemporaryDirectory() as cache:
-        for name, note in (("uncertain-merton", "the solver"), ("heston", "cross terms")):
+        for name, note in (("uncertain-merton", "the solver"), ("heston-call", "cross terms")):
             first, later = (_command("-m", "ipde_sparse", "solve", name, NUMBA_CACHE_DIR=cache) for _ in range(2))
             yield f"`ipde-sparse solve {name}`, first run (compiles {note})", seconds(first)
             yield "The same, later runs", seconds(later)

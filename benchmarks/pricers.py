@@ -52,7 +52,7 @@ def our_put(nodes, steps):
     line = ipde.clustered(-0.3, 0.9, nodes, around=0, width=0.3)
     stock = ipde.Control(volatility=0.2, drift=0.03, discount=0.05)
     problem = ipde.Problem(stock, initial=averaged(put, line), boundary=put, lower_obstacle=put)
-    times = np.linspace(0, 1, steps + 1) ** 1.5
+    times = np.linspace(0, 1, steps + 1) ** 1.3
     return ipde.solve(problem, ipde.Grid(line), 1, times, stepping=ipde.BDF2(), tol=1e-7)(0.0)
 
 
@@ -64,7 +64,7 @@ def american_put():
     reference = put(ql.QdFpAmericanEngine(process, ql.QdFpAmericanEngine.highPrecisionScheme()))
     theirs = lambda nodes, steps: put(ql.FdBlackScholesVanillaEngine(process, steps, nodes))
     return (
-        tuned(our_put, reference, 1e-4, [(100, 35), (100, 45), (100, 55)]),
+        tuned(our_put, reference, 1e-4, [(100, 20), (100, 27), (100, 35)]),
         tuned(theirs, reference, 1e-4, [(500, 3500), (500, 5000), (500, 7000)]),
     )
 

@@ -8,15 +8,15 @@ alone, never by the thread count, so results do not depend on that count.
 import functools
 import os
 import threading
+from collections import deque
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor, wait
-from itertools import pairwise
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar, cast
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _Result = TypeVar("_Result")
 
-_BLOCK = 32_768  # rows; below this, waking a thread costs more than it saves
+_BLOCK = 16_384  # rows; below this, waking a thread costs more than it saves
 _MOST_BLOCKS = 16
 
 
@@ -59,19 +59,27 @@ def over_rows(work: Callable[..., _Result], rows: int, *args: Any) -> list[_Resu
     if rows < 2 * _BLOCK:
         return [work(0, rows, *args)]
     count = min(_MOST_BLOCKS, 1 << ((rows // _BLOCK).bit_length() - 1))
-    blocks = list(pairwise(rows * i // count for i in range(count + 1)))
-    threads = min(thread_count(), count)
+    waiting = deque(range(count))
+    results: list[Any] = [None] * count
 
-    def share(thread: int) -> list[_Result]:
-        mine = blocks[count * thread // threads : count * (thread + 1) // threads]
-        return [work(first, last, *args) for first, last in mine]
+    def work_through(take: Callable[[], int]) -> None:
+        while True:
+            try:
+                block = take()
+            except IndexError:
+                return
+            results[block] = work(rows * block // count, rows * (block + 1) // count, *args)
 
-    others = [_pool.submit(share, thread) for thread in range(1, threads)]
+    # Threads take blocks as they come free, from opposite ends, so that each tends to meet its own cached rows.
+    others = [_pool.submit(work_through, waiting.pop) for _ in range(min(thread_count(), count) - 1)]
     try:
-        results = share(0)
+        work_through(waiting.popleft)
     finally:
-        wait(others)
-    return results + [result for other in others for result in other.result()]
+        waiting.clear()
+        for other in others:
+            if not other.cancel():
+                other.result()
+    return results
 
 
 def _start() -> None:

@@ -10,7 +10,8 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import fft, sparse
+import scipy  # its fft module loads on first use
+from scipy import sparse
 
 from .._compiled import thread_count
 from .._memory import require
@@ -20,6 +21,7 @@ from ..errors import MonotonicityError, ProblemError
 Edges = tuple[tuple[str, str], ...]
 Spectra = dict[Any, Any]  # transforms of one vector, keyed by padding, for convolutions to share
 
+_RATIO = 4  # between the offsets onto which a kernel is lumped
 _THREADED = 100_000  # entries from which a transform repays its threads
 
 
@@ -71,7 +73,7 @@ class Convolution:
         needed = count + (radius if low == high == "absorb" else 2 * radius)
         return (
             axis,
-            fft.next_fast_len(needed, real=True),
+            scipy.fft.next_fast_len(needed, real=True),
             radius * (low == "clamp"),
             radius * (high == "clamp"),
         )
@@ -84,7 +86,7 @@ class Convolution:
         places = [(radius - np.arange(2 * radius + 1)) % n for radius, n in zip(self._radii, lengths, strict=True)]
         flat = np.ravel_multi_index(np.ix_(*places), lengths)
         folded = np.bincount(flat.ravel(), self.kernel.ravel(), math.prod(lengths))
-        return fft.rfftn(folded.reshape(lengths), axes=self._axes[::-1])
+        return scipy.fft.rfftn(folded.reshape(lengths), axes=self._axes[::-1])
 
     def apply(self, values: Floats, spectra: Spectra | None = None) -> Floats:
         """T·values. Pass one `spectra` to all convolutions of the same vector to transform it once."""
@@ -95,12 +97,12 @@ class Convolution:
             # One axis at a time, so that padding along later axes is never transformed along earlier ones.
             array = values.reshape(self.shape)
             for order, (axis, length, low, high) in enumerate(self._padding):
-                forward = fft.fft if order else fft.rfft
+                forward = scipy.fft.fft if order else scipy.fft.rfft
                 array = forward(_extend(array, axis, length, low, high), axis=axis, workers=workers)
             spectra[key] = array
         array = spectra[key] * self._symbol
         for order, (axis, length, _, _) in reversed(list(enumerate(self._padding))):
-            backward = fft.ifft if order else fft.irfft
+            backward = scipy.fft.ifft if order else scipy.fft.irfft
             array = backward(array, length, axis=axis, workers=workers, overwrite_x=True)
             array = array[(slice(None),) * axis + (slice(self.shape[axis]),)]
         return array.ravel()
@@ -184,7 +186,7 @@ class Convolution:
 
     @cached_property
     def lumped(self) -> tuple[Ints, Floats]:
-        """The kernel's marginals on the offsets ±1, ±2, ±4, …, nearest first, with mass and variance kept.
+        """The kernel's marginals on the offsets ±1, ±4, ±16, …, nearest first, with mass and variance kept.
 
         Its symbol stays within constant factors of the kernel's at every frequency, which a band's does not.
         """
@@ -193,12 +195,12 @@ class Convolution:
             radius = self._radii[axis]
             marginal = np.moveaxis(self.kernel, axis, 0).reshape(2 * radius + 1, -1).sum(axis=1)
             distance = np.arange(1, radius + 1)
-            level = np.log2(distance).astype(int)
-            upper_share = (distance**2 / 4.0**level - 1) / 3
+            level = (np.log2(distance) / np.log2(_RATIO)).astype(int)
+            upper_share = ((distance / float(_RATIO) ** level) ** 2 - 1) / (_RATIO**2 - 1)
             for direction in (1, -1):
                 mass = marginal[::direction][radius + 1 :]
                 lumps = np.bincount(np.r_[level, level + 1], np.r_[mass * (1 - upper_share), mass * upper_share])
-                found += [(2**j, axis, direction, lump) for j, lump in enumerate(lumps) if lump > 0]
+                found += [(_RATIO**j, axis, direction, lump) for j, lump in enumerate(lumps) if lump > 0]
         found.sort()
         offsets = np.zeros((len(self.shape), len(found)), dtype=np.int64)
         for column, (length, axis, direction, _) in enumerate(found):

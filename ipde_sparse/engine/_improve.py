@@ -81,5 +81,5 @@ def improve(equation: Equation, values: Floats, before: Choice | None, goal: flo
 
 def is_game(equation: Equation) -> bool:
     """Whether an obstacle works against the sense while the controller has a choice too."""
-    own, opposing = (equation.upper, equation.lower)[:: int(equation.sign)]
-    return opposing.size > 0 and (own.size > 0 or len(equation.rhs) > 1)
+    opposing = equation.lower if equation.sign > 0 else equation.upper
+    return opposing.size > 0 and (len(equation.rhs) > 1 or equation.lower.size == equation.upper.size)

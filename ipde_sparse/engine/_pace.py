@@ -11,7 +11,7 @@ import math
 
 from ._improve import Choice
 
-_LOOSE = 0.05
+_LOOSE = 0.1
 _PATIENCE = 4  # evaluations of one policy that may fail to halve the error
 
 

@@ -43,7 +43,7 @@ class PolicyMatrix:
         """Become the matrix of `action`; tell whether that changed anything."""
         step = equation.identity, equation.scale
         before = self._action if step == self._step else _NO_ACTION
-        if before.size and np.array_equal(action, before):
+        if before.size and (action == before).all():
             return False
         for control, generator in enumerate(self._family.generators):
             links = generator.links.matrix

@@ -1,7 +1,7 @@
 """A sparse stand-in for a policy's matrix, on which preconditioners are built.
 
 It is an M-matrix with the true row sums. Far weights whose total is small next to the row sum are dropped,
-which changes the symbol by a small fraction. The rest are lumped by octaves of distance, which changes it by
+which changes the symbol by a small fraction. The rest are lumped by orders of distance, which changes it by
 a bounded factor. Cutting a singular kernel to a band does neither, and iterations then grow with the mesh.
 """
 

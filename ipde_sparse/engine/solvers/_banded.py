@@ -25,8 +25,9 @@ class Tridiagonal(Inverse):
         self._matrix = matrix
 
     def __call__(self, vector: Floats) -> Floats:
-        matrix = self._matrix
-        return _thomas(matrix._pointers, matrix._columns, matrix._entries, matrix._sums, vector)
+        matrix, out = self._matrix, np.empty(vector.size)
+        _thomas(matrix._pointers, matrix._columns, matrix._entries, matrix._sums, vector, out)
+        return out
 
 
 class Banded(Inverse):
@@ -46,8 +47,8 @@ class Banded(Inverse):
 
 
 @kernel
-def _thomas(indptr: Ints, indices: Ints, data: Floats, sums: Floats, rhs: Floats) -> Floats:
-    ahead, out = np.empty(rhs.size), np.empty(rhs.size)
+def _thomas(indptr: Ints, indices: Ints, data: Floats, sums: Floats, rhs: Floats, out: Floats) -> None:
+    ahead = np.empty(rhs.size)
     # Each pivot is built from the row's sum, all terms positive, so a small sum survives the elimination.
     share, carried = 0.0, 0.0
     for i in range(rhs.size):
@@ -62,7 +63,6 @@ def _thomas(indptr: Ints, indices: Ints, data: Floats, sums: Floats, rhs: Floats
     carried = 0.0
     for i in range(rhs.size - 1, -1, -1):
         out[np.uintp(i)] = carried = out[np.uintp(i)] + ahead[np.uintp(i)] * carried
-    return out
 
 
 @kernel

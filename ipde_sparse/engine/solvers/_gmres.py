@@ -23,7 +23,8 @@ class Gmres:
 
     def __init__(self, size: int) -> None:
         self.size = size
-        self._basis, self._directions = np.empty((RESTART, size)), np.empty((RESTART, size))
+        self.restart = RESTART if size < 100_000 else RESTART // 2  # the basis would outweigh the matrices
+        self._basis, self._directions = np.empty((self.restart, size)), np.empty((self.restart, size))
 
     def length(self, vector: Floats) -> float:
         return math.sqrt(sum(over_rows(_kernels.combine, self.size, self._basis, np.empty(0), vector)))
@@ -50,7 +51,7 @@ class Gmres:
         target[0] = left = length = self.length(residual)
         goal = max(goal, _CYCLE_REDUCTION * left)
         vector, count = residual, 0
-        while count < min(most, RESTART) and left > goal and length > 0:
+        while count < min(most, self.restart) and left > goal and length > 0:
             over_rows(_kernels.scale, size, vector, 1 / length, basis[count])
             directions[count] = inverse(basis[count])
             vector = matrix @ directions[count]

@@ -1,7 +1,8 @@
 """Gauss-Seidel sweeps within blocks of rows, which threads can take independently.
 
 Each row is stored as its earlier neighbours in the same block, then all others. A forward sweep from zero then
-reads only the first part, and its residual only the second.
+reads only the first part, and its residual only the second. Weights are kept in single precision, to save memory
+and its traffic; the diagonal makes up for their rounding, so that row sums stay exact.
 """
 
 import numpy as np
@@ -20,7 +21,7 @@ class Sweeps:
 
     def _allocate(self, matrix: sparse.csr_array) -> None:
         marks = np.empty((self.size, 3), dtype=matrix.indptr.dtype)  # where a row starts, turns and ends
-        self._rows = marks, np.empty_like(matrix.indices), np.empty_like(matrix.data), np.empty(self.size)
+        self._rows = marks, np.empty_like(matrix.indices), np.empty(matrix.nnz, np.float32), np.empty(self.size)
 
     def take(self, matrix: sparse.csr_array) -> None:
         """Sweep with this matrix from now on."""
@@ -65,11 +66,10 @@ def _split(
     place, least, one = np.uintp(indptr[first]), 1.0, np.uintp(1)
     for i in range(first, last):
         start, end = np.uintp(indptr[i]), np.uintp(indptr[i + 1])
-        diagonal, total = 0.0, 0.0
+        total = 0.0
         marks[i, 0] = place
         for p in range(start, end):
             total += data[p]
-            diagonal += data[p] if indices[p] == i else 0.0
             if first <= indices[p] < i and data[p] != 0:
                 columns[place], entries[place] = indices[p], data[p]
                 place += one
@@ -78,6 +78,9 @@ def _split(
             if not first <= indices[p] <= i and data[p] != 0:
                 columns[place], entries[place] = indices[p], data[p]
                 place += one
+        diagonal = total
+        for p in range(np.uintp(marks[i, 0]), place):
+            diagonal -= entries[p]
         marks[i, 2], inverse[i] = place, 1 / diagonal
         least = min(least, total / diagonal if diagonal > 0 else -np.inf)
     return least
