@@ -28,7 +28,8 @@ class Choice(NamedTuple):
     held_error: float  # the same for the equation in which the opposing obstacle keeps its rows
     noise: float  # largest round-off in a weighted residual
     size: float  # max|u|
-    changed: int
+    changed: bool  # whether any row has a new action
+    taken: bool  # whether the opposing obstacle has a new row
 
 
 def improve(equation: Equation, values: Floats, before: Choice | None, goal: float, record: float) -> Choice:
@@ -67,16 +68,16 @@ def improve(equation: Equation, values: Floats, before: Choice | None, goal: flo
         noise = max(noise, *found)
 
     action, chosen = np.empty(rows, dtype=np.int32), np.empty(rows)
-    for revise in (False, True) if before and is_game(equation) else (True,):
+    for revise in (False, True) if before and record < np.inf and is_game(equation) else (True,):
         blocks = over_rows(
             _kernels.decide, rows, policy, score, residual, here, lower, upper, sign, size, revise,
             held_action, action, chosen,
         )  # fmt: skip
         worst = blocks[0] if len(blocks) == 1 else np.max(blocks, axis=0)
-        error, held_error, changed, noise = partition.max(*worst, noise)
+        error, held_error, changed, taken, noise = partition.max(*worst, noise)
         if held_error > goal * size and error > record * size:
             break
-    return Choice(policy, action, chosen, score, error, held_error, noise, size, int(changed))
+    return Choice(policy, action, chosen, score, error, held_error, noise, size, changed > 0, taken > 0)
 
 
 def is_game(equation: Equation) -> bool:

@@ -83,7 +83,7 @@ class Howard:
                 if bound is not None:
                     self._choice = choice
                     return Outcome(values, choice, bound)
-            elif pace.stalled or pace.iterations > 200 + 2 * values.size:
+            elif pace.stalled or pace.iterations > 1000 + 20 * values.size:
                 raise self._failure(equation, choice, pace)
 
             residual, changed = self._adopt(equation, matrix, values, choice)
@@ -95,7 +95,7 @@ class Howard:
         """Put `matrix` on the chosen policy, or a nonsingular one near it; give its residual and if it is new."""
         is_new = matrix._select(equation, choice.action)
         if equation.strict:
-            return choice.residual, choice.changed > 0
+            return choice.residual, choice.changed
         before = self._proper
         if equation.family.partition.max(is_new or before is None or not np.array_equal(before, choice.action))[0]:
             self._proper = make_proper(equation, matrix, choice.action, before)

@@ -148,15 +148,16 @@ def decide(
     before: Ints,
     action: Ints,
     chosen: Floats,
-) -> tuple[float, float, int]:
+) -> tuple[float, float, int, int]:
     """Set the best control against the obstacles, and fill each row's action and scaled residual.
 
     The obstacle against the sense keeps the rows it held `before` unless `revise` is set. Returns the
-    error of the whole equation, the error with those rows held, and the number of rows that changed.
+    error of the whole equation, the error with those rows held, the number of rows that changed, and how
+    many of them went to that obstacle.
     """
     own, own_action, other, other_action = (upper, UPPER, lower, LOWER) if sign > 0 else (lower, LOWER, upper, UPPER)
     noise = FLOOR * size
-    error, held_error, changed = 0.0, 0.0, 0
+    error, held_error, changed, taken = 0.0, 0.0, 0, 0
     for row in range(first, last):
         i = np.uintp(row)
         merit, choice, gap = score[i], policy[i], residual[i]
@@ -173,10 +174,11 @@ def decide(
             merit = min(merit, room)
             if room < move if revise else before[i] == other_action:
                 held, choice, gap = room, other_action, here[i] - other[i]
+                taken += before[i] != other_action
         error, held_error = max(error, abs(merit)), max(held_error, abs(held))
         changed += choice != before[i]
         action[i], chosen[i] = choice, gap
-    return error, held_error, changed
+    return error, held_error, changed, taken
 
 
 @kernel

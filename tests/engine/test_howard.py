@@ -1,3 +1,5 @@
+from unittest import mock
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -30,6 +32,17 @@ def test_equals_brute_force_over_all_policies(seed, size, controls, sense, has_l
     upper = (lower if has_lower else rng.normal(size=size)) + rng.random(size) if has_upper else None
     bellman = Bellman(matrices, rhs, sense=sense, lower=lower, upper=upper)
     result = howard(bellman, start=rng.normal(size=size) * 5, linear_solver=solver)
+    assert_solves(result, brute_force(matrices, rhs, sense, lower, upper))
+
+
+@settings(max_examples=60)
+@given(seeds, senses)
+def test_games_are_solved_by_nested_iteration_alone(seed, sense):
+    rng = np.random.default_rng(seed)
+    matrices, rhs = [random_matrix(rng, 4) for _ in range(2)], rng.normal(size=(2, 4))
+    lower, upper = np.sort(rng.normal(size=(2, 4)), axis=0)
+    with mock.patch("ipde_sparse.engine._pace._TAKINGS", 0):
+        result = howard(Bellman(matrices, rhs, sense=sense, lower=lower, upper=upper))
     assert_solves(result, brute_force(matrices, rhs, sense, lower, upper))
 
 

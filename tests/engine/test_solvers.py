@@ -6,6 +6,7 @@ from importlib.util import find_spec
 import numpy as np
 import pytest
 from scipy import sparse
+from scipy.sparse.linalg import spsolve
 from small_systems import laplacian
 
 from ipde_sparse import Bellman, Control, Grid, Jumps, Problem, ProblemError, assemble, clustered, howard, levy, solve
@@ -108,3 +109,20 @@ def test_links_of_round_off_size_lead_nowhere(solver):
     start = np.random.default_rng(0).random(41**2) * 50
     values = howard(bellman, start=start, linear_solver=solver).values
     np.testing.assert_allclose(values, 1 - np.maximum.outer(abs(side), abs(side)).ravel(), atol=1e-8)
+
+
+def test_loose_solves_tighten_until_the_policy_settles():
+    """The laziest solver that the interface allows, on controls whose diagonals differ a millionfold."""
+    rng = np.random.default_rng(0)
+
+    class Lazy:
+        def solve(self, matrix, rhs, rtol):
+            left = rng.normal(size=rhs.size)
+            return spsolve(matrix.tocsr(), rhs + left * rtol * np.linalg.norm(rhs) / np.linalg.norm(left))
+
+    matrices = [a * laplacian(200) + sparse.eye_array(200) for a in (1e6, 1.0)]
+    exact, best = np.sin(np.linspace(0, np.pi, 200)), np.arange(200) // 10 % 2
+    rhs = [matrix @ exact + 1e-4 * (best != k) for k, matrix in enumerate(matrices)]
+    result = howard(Bellman(matrices, rhs), linear_solver=Lazy())
+    np.testing.assert_allclose(result.values, exact, atol=1e-8)
+    assert result.stats.policy_iterations < 100
