@@ -28,6 +28,7 @@ from ._sizes import Sizes
 from ._tails import check_tails
 
 _Value = TypeVar("_Value")
+_JumpTotal = tuple[sparse.csr_array | None, tuple[Term, ...], Field]  # as in `Matrices`
 
 
 class InTime(Generic[_Value]):
@@ -117,6 +118,9 @@ class Parts:
         if self._obstacles.timed:
             nodes.keep(self._lower, self._upper)
         self._jumps: dict[Hashable, tuple[InTime[JumpPart], InTime[Field]]] = {}
+        self._totals: dict[
+            Hashable, tuple[InTime[_JumpTotal], InTime[Field]]
+        ] = {}  # of controls with the same jump terms
         self._rates: dict[Hashable, InTime[Floats]] = {}
         self.names = [
             f"control {k}" + (f" ({control.name!r})" if control.name is not None else "") + regime
@@ -197,7 +201,7 @@ class Parts:
                 matrix = local_matrix(moments, nodes, free(t), self._order)
             return checked_links(matrix, nodes.rows, f"The local operator of {name}", nodes.describe)
 
-        def build_jumps(t: float) -> tuple[sparse.csr_array | None, tuple[Term, ...], Field]:
+        def build_jumps(t: float) -> _JumpTotal:
             scattered, convolved = None, []
             leaving: Field = 0.0
             for rate, part, _ in terms:
@@ -213,10 +217,12 @@ class Parts:
         def build_inflow(t: float) -> Field:
             return sum((rate(t) * inflow(t) for rate, _, inflow in terms if np.ndim(inflow(t))), 0.0)
 
-        local, jumps = InTime(build_local, own.timed or jumps_timed), InTime(build_jumps, jumps_timed)
+        local = InTime(build_local, own.timed or jumps_timed)
         if local.timed:
             nodes.keep(*own.coefficients)
-        inflow = InTime(build_inflow, jumps_timed or any(inflow.timed for _, _, inflow in terms))
+        inflow_timed = jumps_timed or any(inflow.timed for _, _, inflow in terms)
+        fresh = InTime(build_jumps, jumps_timed), InTime(build_inflow, inflow_timed)
+        jumps, inflow = self._totals.setdefault(tuple(terms), fresh)
         return (
             InTime(lambda t: Matrices(local(t), *jumps(t), discount(t)), local.timed or discount.timed),
             InTime(lambda t: Forcing(source(t), inflow(t)), source.timed or inflow.timed),
@@ -276,13 +282,14 @@ def _timed(*coefficients: Coefficient | None) -> bool:
 
 def checked_links(matrix: sparse.csr_array, rows: Ints, what: str, describe: Callable[[int], str]) -> Links:
     """Validate a generator's sparse part: finite entries, weights ≥ 0, row sums ≤ 0."""
-    links = Links.of(matrix, rows)
-    if links.sound and links.off_diagonal.min(initial=0) >= 0 and np.all(links.sums <= 1e-12 * links.off_diagonal):
+    sums = np.zeros(rows.size)
+    links = Links.of(matrix, rows, sums)
+    if links.sound and links.off_diagonal.min(initial=0) >= 0 and np.all(sums <= 1e-12 * links.off_diagonal):
         return links
     owners = np.repeat(np.arange(rows.size), np.diff(matrix.indptr))
     wrong = ~np.isfinite(matrix.data) | ((matrix.data < 0) & (matrix.indices != rows[owners]))
-    row = owners[wrong.argmax()] if wrong.any() else np.argmax(links.sums > 1e-12 * links.off_diagonal)
-    fault = f"the weight {matrix.data[wrong.argmax()]:g}" if wrong.any() else f"the row sum {links.sums[row]:g}"
+    row = owners[wrong.argmax()] if wrong.any() else np.argmax(sums > 1e-12 * links.off_diagonal)
+    fault = f"the weight {matrix.data[wrong.argmax()]:g}" if wrong.any() else f"the row sum {sums[row]:g}"
     raise MonotonicityError(
         f"{what} has {fault} at {describe(int(row))}. If the coefficients or the node spacing there are extreme, "
         "rescale the problem; otherwise this is a fault in ipde_sparse."

@@ -7,7 +7,7 @@ With weights (θ, ϑ, ρ) on the local, jump and reaction terms, control k has
 and an implicit step is (I + dt·G_k) u = known + dt·forcing_k. Fixed rows read u = boundary value.
 """
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -130,7 +130,7 @@ class Side:
 
     def _family(self, t: float) -> Family:
         scheme = self.scheme
-        shared: dict[object, tuple[Term, ...]] = {}
+        shared: dict[Hashable, tuple[Floats, tuple[Term, ...]]] = {}  # by controls that differ only in L
         generators = [self._generator(matrices(t), t, shared) for matrices in scheme.matrices]
         if self._stationary:
             for control, generator in enumerate(generators):
@@ -141,17 +141,21 @@ class Side:
                     )
         return Family(generators + [switch for switch, _ in scheme.switches(t)], scheme.partition, scheme.describe)
 
-    def _generator(self, matrices: Matrices, t: float, shared: dict[object, tuple[Term, ...]]) -> Generator:
+    def _generator(
+        self, matrices: Matrices, t: float, shared: dict[Hashable, tuple[Floats, tuple[Term, ...]]]
+    ) -> Generator:
         local, jumps, reaction = self._weights
         partition, free = self.scheme.partition, self.scheme.free(t)
         links, weight = matrices.local, local
         if matrices.scattered is not None and jumps:
             links, weight = Links.of(local * links.matrix + jumps * matrices.scattered, partition.indices), 1.0
-        loss = np.where(free, reaction * matrices.discount + jumps * matrices.leaving, float(self._stationary))
-        key = tuple((id(rate), factor) for rate, factor in matrices.terms)
+        key = _key(matrices.discount), _key(matrices.leaving), id(matrices.terms)
         if key not in shared:
-            shared[key] = matrices.terms if jumps == 1 else tuple((jumps * r, f) for r, f in matrices.terms if jumps)
-        return Generator(links, weight, loss, shared[key], partition)
+            shared[key] = (
+                np.where(free, reaction * matrices.discount + jumps * matrices.leaving, float(self._stationary)),
+                matrices.terms if jumps == 1 else tuple((jumps * r, f) for r, f in matrices.terms if jumps),
+            )
+        return Generator(links, weight, *shared[key], partition)
 
     def _least_discount(self, t: float) -> float:
         least = min(float(np.min(matrices(t).discount)) for matrices in self.scheme.matrices)
@@ -159,7 +163,11 @@ class Side:
 
     def _forcing(self, t: float) -> list[Field]:
         _, jumps, reaction = self._weights
-        return [reaction * source + jumps * inflow for source, inflow in (one(t) for one in self.scheme.forcing)]
+        each = [one(t) for one in self.scheme.forcing]
+        keys = [(_key(source), _key(inflow)) for source, inflow in each]
+        distinct = dict(zip(keys, each, strict=True))
+        totals = {key: reaction * source + jumps * inflow for key, (source, inflow) in distinct.items()}
+        return [totals[key] for key in keys]
 
     def equation(self, t: float, scale: float, known: Floats | Sequence[Floats]) -> Equation:
         """(I + scale·G_k) u = known + scale·forcing_k, without the identity if stationary.
@@ -170,18 +178,17 @@ class Side:
         if not self._stationary and 1 + scale * self.least_discount(t) <= 1e-12:
             self._refuse_step(t, scale)
         rhs: list[Floats] = []
-        same: dict[float, Floats] = {}  # controls with equal data share their right-hand side
+        same: dict[int, Floats] = {}  # controls with equal data share their right-hand side
         for control, forcing in enumerate(self.forcing(t)):
-            common = isinstance(known, np.ndarray) and isinstance(forcing, float) and not scheme.closed
-            if common and forcing in same:
-                rhs.append(same[forcing])  # type: ignore[index]
+            if id(forcing) in same:
+                rhs.append(same[id(forcing)])
                 continue
             vector = (known if isinstance(known, np.ndarray) else known[control]) + scale * forcing
             vector[held.rows] = held.values
             if scheme.closed:
                 vector[scheme.closed[control]] = np.inf
-            elif common:
-                same[forcing] = vector  # type: ignore[index]
+            elif isinstance(known, np.ndarray):
+                same[id(forcing)] = vector
             rhs.append(vector)
         if family.instant:
             rhs += [scheme.sign * scale * cost for _, cost in scheme.switches(t)]
@@ -199,6 +206,11 @@ class Side:
             f"A step of {scale:g} is too long for the negative discount {least / self._weights.reaction:g} of {place}: "
             f"the step matrix would not be an M-matrix. Take steps shorter than {-1 / least:.6g}."
         )
+
+
+def _key(field: Field) -> Hashable:
+    """Equal for equal numbers, and for one and the same array."""
+    return field if isinstance(field, float) else (id(field),)
 
 
 def _check(problem: Problem | Regimes, grid: Grid, order: int, team: Team) -> None:

@@ -241,7 +241,8 @@ def _own_csr(matrix: Any, control: int) -> sparse.csr_array:
 def _generator(matrix: Any, control: int, rhs: Floats, partition: Partition) -> Generator:
     """Check one control's signs and row sums."""
     entries, terms = (matrix._sparse, matrix._terms) if isinstance(matrix, Operator) else (matrix, ())
-    links = Links.of(entries, partition.indices)
+    loss = np.zeros(partition.size)
+    links = Links.of(entries, partition.indices, loss)
     if not links.sound or links.off_diagonal.max() > 0:
         rows = np.repeat(partition.indices, np.diff(entries.indptr))
         place = np.argmax(~np.isfinite(entries.data) | ((entries.data > 0) & (entries.indices != rows)))
@@ -250,7 +251,6 @@ def _generator(matrix: Any, control: int, rhs: Floats, partition: Partition) -> 
             f"Matrix {control} has the entry {value:g} in row {rows[place]}, column {entries.indices[place]}. "
             "Entries must be finite and off-diagonals ≤ 0: upwind the drift, and pass I - dt·L rather than L."
         )
-    loss = links.sums.copy()
     for weights, factor in terms:
         if not (weights <= 0).all() or not np.isfinite(weights).all():
             raise MonotonicityError(

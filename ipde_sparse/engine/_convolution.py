@@ -98,7 +98,8 @@ class Convolution:
             array = values.reshape(self.shape)
             for order, (axis, length, low, high) in enumerate(self._padding):
                 forward = scipy.fft.fft if order else scipy.fft.rfft
-                array = forward(_extend(array, axis, length, low, high), axis=axis, workers=workers)
+                padded = _extend(array, axis, length, low, high)
+                array = forward(padded, axis=axis, workers=workers, overwrite_x=order > 0)
             spectra[key] = array
         array = spectra[key] * self._symbol
         for order, (axis, length, _, _) in reversed(list(enumerate(self._padding))):

@@ -26,16 +26,16 @@ class Links:
     """A CSR matrix with what one pass over it tells. Only its off-diagonal entries are weights."""
 
     matrix: sparse.csr_array
-    sums: Floats
     off_diagonal: Floats
     bandwidth: int
     sound: bool  # finite, with off-diagonals of one sign in each row at least
 
     @classmethod
-    def of(cls, matrix: sparse.csr_array, rows: Ints) -> "Links":
-        sums, off = np.zeros(rows.size), np.zeros(rows.size)
+    def of(cls, matrix: sparse.csr_array, rows: Ints, sums: Floats | None = None) -> "Links":
+        """Survey `matrix`, whose rows have the numbers `rows`; its row sums are written to `sums`."""
+        sums, off = np.zeros(rows.size) if sums is None else sums, np.zeros(rows.size)
         found = over_rows(_kernels.summarise, rows.size, matrix.indptr, matrix.indices, matrix.data, rows, sums, off)
-        return cls(matrix, sums, off, max(width for width, _, _ in found), all(row < 0 for _, row, _ in found))
+        return cls(matrix, off, max(width for width, _, _ in found), all(row < 0 for _, row, _ in found))
 
 
 class Products:

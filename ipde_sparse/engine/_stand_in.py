@@ -1,8 +1,8 @@
 """A sparse stand-in for a policy's matrix, on which preconditioners are built.
 
-It is an M-matrix with the true row sums. Far weights whose total is small next to the row sum are dropped,
-which changes the symbol by a small fraction. The rest are lumped by orders of distance, which changes it by
-a bounded factor. Cutting a singular kernel to a band does neither, and iterations then grow with the mesh.
+It is an M-matrix with the true row sums. Jump weights whose total is not large next to the row sum are dropped,
+and the rest are lumped by orders of distance; each changes the symbol by a bounded factor at most.
+Cutting a singular kernel to a band does neither, and iterations then grow with the mesh.
 """
 
 import numpy as np
@@ -14,6 +14,7 @@ from ._convolution import Convolution
 from ._equation import Family
 
 _NEGLIGIBLE = 0.1  # weight that may be dropped from a row, as a share of its sum
+_AFFORDABLE = 1.0  # the same for each axis of a convolution in several dimensions
 _WIDE = 32  # entries in a row from which it is thinned
 _OCTAVES = 64
 
@@ -51,13 +52,14 @@ class StandIn:
     def _links(self, factor: Convolution, weights: Floats, sums: Floats) -> sparse.csr_array | None:
         offsets, lumps = factor.lumped
         pressure = np.max(weights / np.maximum(sums, 1e-100), initial=0)
-        needed = np.count_nonzero(pressure * np.cumsum(lumps[::-1]) > _NEGLIGIBLE)
-        if not needed:
+        # Off a line, links cost far more than the iterations that they save, as coarse levels fill in with them.
+        allowance = _NEGLIGIBLE if len(factor.shape) == 1 else _AFFORDABLE * len(factor._axes)
+        lightest = np.argsort(lumps, kind="stable")
+        kept = np.sort(lightest[pressure * np.cumsum(lumps[lightest]) > allowance])
+        if not kept.size:
             return None
-        lengths = np.abs(offsets).max(axis=0)
-        count = int(np.count_nonzero(lengths <= lengths[needed - 1]))
-        if self._lumped.get(factor, (0,))[0] != count:
-            self._lumped[factor] = count, factor.links(self._rows, offsets[:, :count], lumps[:count])
+        if self._lumped.get(factor, (0,))[0] != kept.size:
+            self._lumped[factor] = kept.size, factor.links(self._rows, offsets[:, kept], lumps[kept])
         return self._lumped[factor][1]
 
     def _thin(self, matrix: sparse.csr_array, sums: Floats) -> sparse.csr_array:
