@@ -8,6 +8,7 @@ and an implicit step is (I + dt·G_k) u = known + dt·forcing_k. Fixed rows read
 """
 
 from collections.abc import Hashable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -43,6 +44,8 @@ class Scheme:
         self.grid = grid
         self.regimes = len(problem.problems) if isinstance(problem, Regimes) else None
         problems = problem.problems if isinstance(problem, Regimes) else (problem,)
+        # Not a method: a Bellman keeps this, and must pickle without the scheme and the user's functions.
+        self.describe = partial(_describe, grid, self.regimes)
         self.sign = sign_of(problems[0].sense)
         self.nodes = nodes = Nodes(grid, team)
         starts = [regime * grid.size + nodes.first for regime in range(len(problems))]
@@ -105,11 +108,6 @@ class Scheme:
 
     def initial(self) -> Floats:
         return self.partition.gather(np.concatenate([part.initial() for part in self.parts]))
-
-    def describe(self, row: int) -> str:
-        """A row of the whole system, in words."""
-        regime, node = divmod(row, self.grid.size)
-        return self.grid._describe(node) + (f" of regime {regime}" if self.regimes else "")
 
     def blame(self, control: int, row: int) -> str:
         """A control and an owned row, in words."""
@@ -211,6 +209,12 @@ class Side:
 def _key(field: Field) -> Hashable:
     """Equal for equal numbers, and for one and the same array."""
     return field if isinstance(field, float) else (id(field),)
+
+
+def _describe(grid: Grid, regimes: int | None, row: int) -> str:
+    """A row of the whole system, in words."""
+    regime, node = divmod(row, grid.size)
+    return grid._describe(node) + (f" of regime {regime}" if regimes else "")
 
 
 def _check(problem: Problem | Regimes, grid: Grid, order: int, team: Team) -> None:
