@@ -16,7 +16,7 @@ from .._types import Flags, Floats, Ints
 from ..errors import ConvergenceError
 from ._barrier import Barrier
 from ._equation import Equation
-from ._improve import Choice, improve
+from ._improve import Choice, improve, is_game
 from ._kernels import LOWER, UPPER
 from ._pace import Pace
 from ._policy_matrix import PolicyMatrix
@@ -75,6 +75,7 @@ class Howard:
             tol / self._amplification,
             linear=len(equation.rhs) + equation.lower.size + equation.upper.size == 1,
         )
+        restarted = False
         while True:
             choice = improve(equation, values, choice, pace.goal, pace.revise_below)
 
@@ -84,12 +85,26 @@ class Howard:
                     self._choice = choice
                     return Outcome(values, choice, bound)
             elif pace.stalled or pace.iterations > 1000 + 20 * values.size:
-                raise self._failure(equation, choice, pace)
+                if restarted or equation.strict or not is_game(equation):
+                    raise self._failure(equation, choice, pace)
+                choice, pace, restarted = self._restart(equation, choice), Pace(pace.goal, linear=False), True
+                pace.revise_below = 0
+                continue
 
             residual, changed = self._adopt(equation, matrix, values, choice)
             values = values - self._solver.solve(matrix, residual, pace.accuracy(choice, changed))
             self._evaluations += 1
             tick()
+
+    def _restart(self, equation: Equation, choice: Choice) -> Choice:
+        """Give the opposing obstacle every row that it can hold, for Hoffman and Karp's iteration to start from.
+
+        Without a discount the controller may gain for ever in a cycle that only this obstacle ends. Releasing
+        rows from here, each time after solving the controller's problem, never opens such a cycle.
+        """
+        stop, obstacle = (LOWER, equation.lower) if equation.sign > 0 else (UPPER, equation.upper)
+        self._proper = None
+        return choice._replace(action=np.where(np.isfinite(obstacle), stop, choice.policy).astype(np.int32))
 
     def _adopt(self, equation: Equation, matrix: PolicyMatrix, values: Floats, choice: Choice) -> tuple[Floats, bool]:
         """Put `matrix` on the chosen policy, or a nonsingular one near it; give its residual and if it is new."""

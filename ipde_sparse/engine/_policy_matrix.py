@@ -24,6 +24,8 @@ class PolicyMatrix:
     The object is updated in place as the policy changes, and `version` changes with it.
     """
 
+    dtype = np.dtype(float)
+
     def __init__(self, family: Family) -> None:
         rows = family.partition.indices.size
         self.shape = rows, family.partition.size
@@ -88,6 +90,10 @@ class PolicyMatrix:
         over_rows(_kernels.add_product, out.size, self._pointers, self._columns, self._entries, vector, out)
         self._subtract_terms(vector, out)
         return out
+
+    def matvec(self, vector: Any) -> Floats:
+        """The product under the name by which SciPy's iterative solvers know an operator."""
+        return self @ np.ravel(vector)
 
     def tocsr(self) -> sparse.csr_array:
         """A copy of the whole matrix; `SizeError` if its convolutions make that too large."""

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import sparse
-from scipy.sparse.linalg import aslinearoperator, spsolve
+from scipy.sparse.linalg import aslinearoperator, bicgstab, gmres, spsolve
 from small_systems import brute_force, laplacian, random_matrix
 
 from ipde_sparse import Bellman, ConvergenceError, MonotonicityError, ProblemError, howard
@@ -190,3 +190,31 @@ def test_a_solver_that_does_not_solve_is_caught(answer):
 
     with pytest.raises(ConvergenceError):
         howard(Bellman([GOOD], [[1, 1]]), linear_solver=Broken())
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize("linear_solver", ["auto", "amg", "direct"])
+def test_a_game_in_which_only_the_opponent_ends_a_gainful_cycle(sign, linear_solver):
+    # Passing between the rows gains 1 each way, until the opponent stops row 1 at -10. Leaving is worth 0.
+    leave, cycle = np.eye(2), [[1, -1], [-1, 1]]
+    obstacle = {"lower" if sign > 0 else "upper": sign * np.array([-np.inf, -10])}
+    bellman = Bellman([leave, cycle], [[0, 0], [-sign, -sign]], sense="min" if sign > 0 else "max", **obstacle)
+    result = howard(bellman, linear_solver=linear_solver)
+    assert_solves(result, sign * np.array([-11.0, -10.0]))
+    assert result.stopped.tolist() == [False, True]
+
+
+def test_a_gainful_cycle_that_the_opponent_cannot_reach_is_refused():
+    cycle = [[1, -1, 0], [-1, 1, 0], [0, 0, 1]]
+    with pytest.raises(ProblemError, match="singular"):
+        howard(Bellman([np.eye(3), cycle], [[0, 0, 0], [-1, -1, 0]], lower=[-np.inf, -np.inf, -10]))
+
+
+@pytest.mark.parametrize("method", [gmres, bicgstab])
+def test_scipy_iterative_solvers_take_the_matrix_of_a_policy(method):
+    class Iterative:
+        def solve(self, matrix, rhs, rtol):
+            return method(matrix, rhs / np.abs(rhs).max(), rtol=rtol)[0] * np.abs(rhs).max()
+
+    matrix, rhs = 3 * np.eye(9) - np.eye(9, k=1) - 1.5 * np.eye(9, k=-1), np.arange(9.0)
+    assert_solves(howard(Bellman([matrix], [rhs]), linear_solver=Iterative()), np.linalg.solve(matrix, rhs))

@@ -29,7 +29,8 @@ class LinearSolver(Protocol):
         """Return x with ``|matrix @ x - rhs| <= rtol * |rhs|``, or as close as it can get.
 
         `matrix` is a nonsingular M-matrix with ``shape``, ``@``, ``tocsr()``, ``stand_in()`` (a sparse matrix
-        to build a preconditioner on) and ``version`` (unchanged while the matrix is).
+        to build a preconditioner on) and ``version`` (unchanged while the matrix is). SciPy's iterative solvers
+        take it as it is.
         """
 
 
