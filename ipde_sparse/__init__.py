@@ -4,7 +4,7 @@ The names listed here, and those in the ``__all__`` of `levy`, `gallery`, `plott
 public interface. All else may change.
 """
 
-from . import gallery, levy
+from . import gallery, levy, plotting, testing
 from .assembly._system import System, assemble
 from .engine._bellman import Bellman
 from .engine._check import check_m_matrix
@@ -62,7 +62,9 @@ __all__ = [
     "howard",
     "levy",
     "load",
+    "plotting",
     "read_matrix",
     "solve",
     "solve_stationary",
+    "testing",
 ]

@@ -1,4 +1,4 @@
-"""Array aliases shared by all layers."""
+"""Array types shared by all layers."""
 
 from typing import Any
 
@@ -8,3 +8,12 @@ from numpy.typing import NDArray
 Floats = NDArray[np.float64]
 Ints = NDArray[np.integer[Any]]
 Flags = NDArray[np.bool_]
+
+
+def real_array(value: Any, kinds: str = "biuf") -> NDArray[Any] | None:
+    """`value` as an array, not copied; None if it is ragged or its dtype is not of one of these kinds."""
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        return None
+    return array if array.dtype.kind in kinds else None

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from .._memory import require
-from .._types import Floats
+from .._types import Floats, real_array
 from ..errors import MonotonicityError, ProblemError, _IllPosedError
 from . import _kernels
 from ._equation import Equation, Family
@@ -145,12 +145,8 @@ def _is_sequence(value: Any) -> bool:
 
 def as_vector(value: Any, size: int, what: str, *, finite: bool = False, copy: bool = True) -> Floats:
     """`value` as a flat float array with one entry per row and no NaN."""
-    try:
-        array = np.asarray(value.toarray() if sparse.issparse(value) else value)
-        real = array.dtype.kind in "biuf"
-    except ValueError:
-        real = False
-    if not real:
+    array = real_array(value.toarray() if sparse.issparse(value) else value)
+    if array is None:
         raise ProblemError(f"{what} must be an array of real numbers.")
     if array.ndim and array.size != size:
         raise ProblemError(f"{what} has {array.size} entries; it needs one for each of the {size} rows.")
@@ -200,12 +196,8 @@ def check_obstacles(lower: Floats | None, upper: Floats | None, describe: Any) -
 
 def _as_matrix(matrix: Any, control: int) -> Any:
     if not isinstance(matrix, Operator):
-        try:
-            matrix = matrix if sparse.issparse(matrix) else np.asarray(matrix)
-            real = matrix.dtype.kind in "biuf"
-        except ValueError:
-            real = False
-        if not real:
+        matrix = matrix if sparse.issparse(matrix) and matrix.dtype.kind in "biuf" else real_array(matrix)
+        if matrix is None:
             raise ProblemError(
                 f"Matrix {control} is not a real matrix. Give a scipy.sparse matrix, an array or an Operator: "
                 "other linear operators have no entries to check."

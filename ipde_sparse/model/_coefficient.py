@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._types import Floats
+from .._types import Floats, real_array
 from ..errors import IPDEError, ProblemError
 from ._grid import Grid
 
@@ -66,12 +66,8 @@ def call(function: Callable[..., Any], arguments: Sequence[Any], what: str) -> A
 
 def real_values(result: Any, shape: tuple[int, ...], what: str) -> Field:
     """`result` as a number or a float array of `shape`."""
-    try:
-        array = np.asarray(result)
-        real = array.dtype.kind in "biuf"
-    except ValueError:
-        real = False
-    if not real:
+    array = real_array(result)
+    if array is None:
         raise ProblemError(
             f"The {what} gives {type(result).__name__} that is not real numbers; it must be a number, an array "
             "of the grid's shape, or a vectorised function that returns one of these."

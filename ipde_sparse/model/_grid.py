@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._types import Floats
+from .._types import Floats, real_array
 from ..errors import ProblemError
 
 
@@ -85,17 +85,13 @@ def describe_point(point: Sequence[Any]) -> str:
 
 
 def _checked_axis(axis: ArrayLike, number: int) -> Floats:
-    try:
-        nodes = np.array(axis)
-        real = nodes.dtype.kind in "iuf"
-    except ValueError:
-        real = False
-    if not real or nodes.ndim != 1 or nodes.size < 2:
+    nodes = real_array(axis, "iuf")
+    if nodes is None or nodes.ndim != 1 or nodes.size < 2:
         raise ProblemError(
             f"Axis {number} must be a one-dimensional array of at least 2 real nodes. "
             "Give each axis as its own argument: Grid(x) or Grid(x, y)."
         )
-    stated, nodes = nodes, nodes.astype(float, copy=False)
+    stated, nodes = nodes, nodes.astype(float)
     if not np.isfinite(nodes).all():
         place = int(np.isfinite(nodes).argmin())
         raise ProblemError(f"Node {place} of axis {number} is {nodes[place]}; nodes must be finite.")
