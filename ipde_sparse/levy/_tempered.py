@@ -67,7 +67,7 @@ def _box_cox(power: float, logarithm: Any) -> Any:
     """(x^power - 1) / power, from log x."""
     from scipy.special import expm1
 
-    return expm1(power * logarithm) / power if power else logarithm
+    return expm1(power * logarithm) / power if abs(power) > 1e-100 else logarithm
 
 
 def _tempered(index: float, rate: float, s: Complexes) -> Complexes:

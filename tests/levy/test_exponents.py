@@ -57,7 +57,7 @@ def test_closed_forms_match_quad(measure, k):
 
 
 @given(
-    st.sampled_from([-0.5, 0, 1, 1.99]) | st.floats(-3, 1.99),
+    st.sampled_from([-0.5, 0, 1e-310, -2e-323, 1, 1.99]) | st.floats(-3, 1.99),
     st.floats(0.1, 50),
     st.floats(1.2, 50),
     st.floats(-500, 500),

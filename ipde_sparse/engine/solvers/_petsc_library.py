@@ -24,7 +24,7 @@ def load() -> Any:
     except ImportError as error:
         raise ProblemError(
             f"linear_solver='petsc' needs petsc4py (the 'petsc' extra), which cannot be imported: {error}. "
-            "On Debian 12 run `apt-get install --no-install-recommends libpetsc-real-dev`, then "
+            "On Debian 12 run `apt-get install --no-install-recommends libpetsc-real-dev openmpi-bin`, then "
             "`pip install numpy wheel setuptools==65.5.0`, then "
             "`PETSC_DIR=/usr/lib/petsc pip install --no-build-isolation --no-deps petsc4py==3.18.5`. "
             "Or use linear_solver='auto'."
