@@ -12,10 +12,10 @@ import numpy as np
 from scipy import sparse
 
 from .._types import Flags, Floats
-from ..engine._blocks import by_blocks
+from ..engine._blocks import by_blocks, csr
 from ..model._coefficient import Field
 from . import _directions, _oblique
-from ._nodes import Geometry, Nodes, csr
+from ._nodes import Geometry, Nodes
 
 
 class Moments(NamedTuple):

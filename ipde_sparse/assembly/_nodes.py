@@ -109,11 +109,3 @@ class Geometry:
     @property
     def arrays(self) -> tuple[Floats, Ints, Flags]:
         return self.lines, self.counts, self.periodic
-
-
-def csr(counts: Ints, columns: Ints, entries: Floats, width: int) -> sparse.csr_array:
-    """The matrix whose rows hold `counts` of the entries each, with the narrowest indices."""
-    index_type = sparse.get_index_dtype(maxval=max(width, entries.size))
-    pointers = np.zeros(counts.size + 1, dtype=index_type)
-    np.cumsum(counts, out=pointers[1:])
-    return sparse.csr_array((entries, columns.astype(index_type, copy=False), pointers), (counts.size, width))

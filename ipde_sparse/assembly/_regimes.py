@@ -10,11 +10,12 @@ import numpy as np
 from scipy import sparse
 
 from .._types import Flags, Floats, Ints
+from ..engine._blocks import csr
 from ..engine._convolution import Convolution
 from ..engine._generator import Generator, Links
 from ..engine._partition import Partition
 from ..model._coefficient import Field
-from ._nodes import Nodes, csr
+from ._nodes import Nodes
 from ._parts import Forcing, Held, Kernels, Matrices
 
 

@@ -11,12 +11,13 @@ import numpy as np
 
 from .._memory import require
 from .._types import Flags, Floats, Ints
+from ..engine._blocks import csr
 from ..levy._rule import Rule
 from ..model._coefficient import Field
 from . import _landing
 from ._boundary import Boundary
 from ._jump_part import JumpPart, handed_over, moments_of
-from ._nodes import Geometry, Nodes, csr
+from ._nodes import Geometry, Nodes
 from ._sizes import Sizes
 
 _PAIRS = 500_000  # of a node and an atom, handled at once

@@ -13,7 +13,7 @@ from .._types import Floats, Ints
 from ._equation import Equation
 from ._generator import Products
 from ._improve import Choice
-from ._kernels import EPS, FLOOR, LOWER, UPPER
+from ._kernels import EPS, FLOOR
 from ._policy_matrix import PolicyMatrix
 from ._proper import stuck_rows
 
@@ -85,12 +85,12 @@ def _check(equation: Equation, values: Floats, choice: Choice, height: Floats) -
         loose[rows] |= choice.policy[rows] == control
         unsupported.append((control, rows, gap[rows], slope[rows], noise[rows]))
 
-    own, opposing = (equation.upper, equation.lower)[:: int(sign)]
+    (own_stop, own), (_, opposing) = equation.own, equation.opposing
     excess = sign * (here - own) / lift if own.size else np.full(here.size, -np.inf)
     room = sign * (here - opposing) / lift if opposing.size else np.full(here.size, np.inf)
     down, up = np.minimum(np.maximum(down, excess), room), np.minimum(up, -excess)
     # Loose rows must not set δ: they are tested against it below.
-    loose &= choice.action != (UPPER if sign > 0 else LOWER)
+    loose &= choice.action != own_stop
     (delta,) = partition.max(max(np.max(np.maximum(down, -room), initial=0.0), np.max(up, where=~loose, initial=0.0)))
     for control, rows, gap, slope, noise in unsupported:
         not_below = (gap + noise > delta * slope) & (room[rows] > delta)

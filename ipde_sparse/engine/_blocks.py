@@ -1,4 +1,4 @@
-"""Building a CSR matrix by blocks of rows, on threads."""
+"""Building CSR matrices: from each row's count of entries, or by blocks of rows on threads."""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,6 +7,20 @@ import numpy as np
 from scipy import sparse
 
 from .._compiled import over_rows
+from .._types import Floats, Ints
+
+
+def row_pointers(counts: Ints, width: int) -> Ints:
+    """Where each row starts, in the narrowest type that also holds `width` columns."""
+    pointers = np.zeros(counts.size + 1, dtype=sparse.get_index_dtype(maxval=max(width, int(counts.sum()))))
+    np.cumsum(counts, out=pointers[1:])
+    return pointers
+
+
+def csr(counts: Ints, columns: Ints, entries: Floats, width: int) -> sparse.csr_array:
+    """The matrix whose rows hold `counts` of the entries each."""
+    pointers = row_pointers(counts, width)
+    return sparse.csr_array((entries, columns.astype(pointers.dtype, copy=False), pointers), (counts.size, width))
 
 
 def by_blocks(build: Callable[..., sparse.csr_array], rows: int, *args: Any) -> sparse.csr_array:

@@ -17,6 +17,7 @@ from .._compiled import thread_count
 from .._memory import require
 from .._types import Flags, Floats, Ints
 from ..errors import MonotonicityError, ProblemError
+from ._blocks import csr
 
 Edges = tuple[tuple[str, str], ...]
 Spectra = dict[Any, Any]  # transforms of one vector, keyed by padding, for convolutions to share
@@ -178,10 +179,7 @@ class Convolution:
             if high == "absorb":
                 kept &= target < count
             columns = columns * count + (target % count if low == "wrap" else target.clip(0, count - 1))
-        index_type = sparse.get_index_dtype(maxval=max(self.size, columns.size))
-        pointers = np.concatenate([[0], np.cumsum(kept.sum(axis=1))]).astype(index_type)
-        data = np.broadcast_to(weights, columns.shape)[kept]
-        matrix = sparse.csr_array((data, columns[kept].astype(index_type), pointers), (rows.size, self.size))
+        matrix = csr(kept.sum(axis=1), columns[kept], np.broadcast_to(weights, columns.shape)[kept], self.size)
         matrix.sum_duplicates()
         return matrix
 

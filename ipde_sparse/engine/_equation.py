@@ -9,10 +9,10 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from .._types import Floats, Ints
 from . import _kernels
+from ._blocks import row_pointers
 from ._generator import Generator, Products
 from ._partition import Partition
 
@@ -43,8 +43,7 @@ class Family:
         most = np.zeros(rows.size, dtype=np.int64)
         for links in {generator.links for generator in self.generators}:
             _kernels.capacities(links.matrix.indptr, links.matrix.indices, rows, most)
-        pointers = np.concatenate([[0], np.cumsum(most + 1)])
-        return pointers.astype(sparse.get_index_dtype(maxval=max(pointers[-1], self.partition.size)))
+        return row_pointers(most + 1, self.partition.size)
 
     @cached_property
     def leaky(self) -> bool:
@@ -80,6 +79,16 @@ class Equation(NamedTuple):
     def strict(self) -> bool:
         """Whether every row is strictly dominant, so that every policy is nonsingular."""
         return not self.family.instant and (self.identity > 0 or self.family.leaky)
+
+    @property
+    def own(self) -> tuple[int, Floats]:
+        """The action and the values of the obstacle at which the controller may choose to stop."""
+        return (_kernels.UPPER, self.upper) if self.sign > 0 else (_kernels.LOWER, self.lower)
+
+    @property
+    def opposing(self) -> tuple[int, Floats]:
+        """The same for the obstacle that works against the sense."""
+        return (_kernels.LOWER, self.lower) if self.sign > 0 else (_kernels.UPPER, self.upper)
 
     def shift(self, generator: Generator) -> float:
         """The multiple of the identity in this control's matrix."""

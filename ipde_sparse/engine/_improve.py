@@ -38,7 +38,7 @@ def improve(equation: Equation, values: Floats, before: Choice | None, goal: flo
     In a game the opposing obstacle keeps the rows it had `before`, unless the error with those rows held is
     within `goal` or the whole error within `record`, both relative to max|u|.
     """
-    family, identity, scale, right_sides, sign, lower, upper = equation
+    family, _, scale, right_sides, sign, lower, upper = equation
     partition = family.partition
     here = partition.local(values)
     rows = here.size
@@ -58,8 +58,7 @@ def improve(equation: Equation, values: Floats, before: Choice | None, goal: flo
         links = generator.links.matrix
         jumps = products.differences(generator.terms) if products and generator.terms else _kernels.NONE
         reference = generator.loss if strict else generator.outflow if generator.instant else family.reference
-        shift = 0.0 if generator.instant else identity
-        numbers = shift, scale, scale * generator.weight, sign, size, *generator.fft_rounding
+        numbers = equation.shift(generator), scale, scale * generator.weight, sign, size, *generator.fft_rounding
         found = over_rows(
             _kernels.offer, rows, control, links.indptr, links.indices, links.data, generator.loss,
             generator.outflow, reference, jumps, right_sides[control], values, here, numbers,
@@ -82,5 +81,4 @@ def improve(equation: Equation, values: Floats, before: Choice | None, goal: flo
 
 def is_game(equation: Equation) -> bool:
     """Whether an obstacle works against the sense while the controller has a choice too."""
-    opposing = equation.lower if equation.sign > 0 else equation.upper
-    return opposing.size > 0 and (len(equation.rhs) > 1 or equation.lower.size == equation.upper.size)
+    return equation.opposing[1].size > 0 and (len(equation.rhs) > 1 or equation.own[1].size > 0)

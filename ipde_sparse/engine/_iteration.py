@@ -102,7 +102,7 @@ class Howard:
         Without a discount the controller may gain for ever in a cycle that only this obstacle ends. Releasing
         rows from here, each time after solving the controller's problem, never opens such a cycle.
         """
-        stop, obstacle = (LOWER, equation.lower) if equation.sign > 0 else (UPPER, equation.upper)
+        stop, obstacle = equation.opposing
         self._proper = None
         return choice._replace(action=np.where(np.isfinite(obstacle), stop, choice.policy).astype(np.int32))
 

@@ -77,18 +77,15 @@ class PolicyMatrix:
         """The part outside the convolutions, in place: it has explicit zeros and changes with the policy."""
         return sparse.csr_array((self._entries, self._columns, self._pointers), self.shape)
 
-    def _subtract_terms(self, vector: Floats, out: Floats) -> None:
-        spectra: Spectra = {}
-        for factor, weights in self._terms.items():
-            out -= weights * self._partition.local(factor.apply(vector, spectra))
-
     def __matmul__(self, vector: Any) -> Floats:
         vector = np.ascontiguousarray(vector, dtype=float)
         if vector.shape != self.shape[1:]:
             raise ValueError(f"A matrix of shape {self.shape} cannot multiply an array of shape {vector.shape}.")
         out = np.zeros(self.shape[0])
         over_rows(_kernels.add_product, out.size, self._pointers, self._columns, self._entries, vector, out)
-        self._subtract_terms(vector, out)
+        spectra: Spectra = {}
+        for factor, weights in self._terms.items():
+            out -= weights * self._partition.local(factor.apply(vector, spectra))
         return out
 
     def matvec(self, vector: Any) -> Floats:

@@ -13,7 +13,6 @@ from .._types import Flags, Floats, Ints
 from ..errors import _IllPosedError
 from ._equation import Equation
 from ._generator import Products
-from ._kernels import LOWER, UPPER
 from ._policy_matrix import PolicyMatrix
 
 _ROUND_OFF = 1e-13  # a weight, a row sum or an FFT product below this share of its scale counts as zero
@@ -46,7 +45,7 @@ def stuck_rows(matrix: PolicyMatrix) -> tuple[Flags, bool]:
 def make_proper(equation: Equation, matrix: PolicyMatrix, action: Ints, fallback: Ints | None) -> Ints:
     """Change `action` in its stuck rows until it is proper, and leave `matrix` on the result.
 
-    Giving those rows their actions under a proper `fallback` always succeeds; other actions are then tried.
+    Those rows try their actions under the proper policy `fallback` first, then each control, then the obstacles.
     """
     stuck, any_stuck = stuck_rows(matrix)
     count = np.inf
@@ -66,10 +65,10 @@ def make_proper(equation: Equation, matrix: PolicyMatrix, action: Ints, fallback
 def _candidates(equation: Equation, fallback: Ints | None) -> Iterator[tuple[Ints | int, Flags | bool]]:
     if fallback is not None:
         # A row that the opposing obstacle has just released must not be handed back to it.
-        yield fallback, fallback != (LOWER if equation.sign > 0 else UPPER)
+        yield fallback, fallback != equation.opposing[0]
     for control, rhs in enumerate(equation.rhs):
         yield control, np.isfinite(rhs)
-    for stop, obstacle in ((UPPER, equation.upper), (LOWER, equation.lower))[:: int(equation.sign)]:
+    for stop, obstacle in (equation.own, equation.opposing):
         if obstacle.size:
             yield stop, np.isfinite(obstacle)
 
@@ -91,7 +90,7 @@ def residual_of(equation: Equation, matrix: PolicyMatrix, values: Floats) -> Flo
     residual = np.empty(action.size)
     for control, (generator, rhs) in enumerate(zip(equation.family.generators, equation.rhs, strict=True)):
         np.copyto(residual, equation.apply(generator, values, products) - rhs, where=action == control)
-    for stop, obstacle in ((LOWER, equation.lower), (UPPER, equation.upper)):
+    for stop, obstacle in (equation.own, equation.opposing):
         if obstacle.size:
             np.copyto(residual, here - obstacle, where=action == stop)
     return residual / matrix._diagonals

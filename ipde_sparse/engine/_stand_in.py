@@ -10,6 +10,7 @@ from scipy import sparse
 
 from .._compiled import kernel, over_rows
 from .._types import Floats, Ints
+from ._blocks import csr, row_pointers
 from ._convolution import Convolution
 from ._equation import Family
 
@@ -37,9 +38,8 @@ class StandIn:
         for factor, weights in terms.items():
             if (links := self._links(factor, weights, sums)) is not None:
                 parts.append((links, -weights))
-        counts = sum(np.diff(part.indptr) * (weights != 0) for part, weights in parts)
-        pointers = np.concatenate([[0], np.cumsum(counts)])
-        pointers = pointers.astype(sparse.get_index_dtype(maxval=max(pointers[-1], matrix.shape[1])))
+        counts = np.sum([np.diff(part.indptr) * (weights != 0) for part, weights in parts], axis=0)
+        pointers = row_pointers(counts, matrix.shape[1])
         columns, entries = np.empty(pointers[-1], dtype=pointers.dtype), np.empty(pointers[-1])
         ends = pointers[:-1].copy()
         for part, weights in parts:
@@ -67,8 +67,7 @@ class StandIn:
         entries = np.zeros(columns.shape)
         over_rows(_lump_rows, sums.size, matrix.indptr, matrix.indices, matrix.data, sums, columns, entries)
         kept = entries != 0
-        pointers = np.concatenate([[0], np.cumsum(kept.sum(axis=1))]).astype(columns.dtype)
-        return sparse.csr_array((entries[kept], columns[kept], pointers), matrix.shape)
+        return csr(kept.sum(axis=1), columns[kept], entries[kept], matrix.shape[1])
 
 
 @kernel

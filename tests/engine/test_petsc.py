@@ -15,6 +15,7 @@ from pathlib import Path
 import numpy as np
 import petsc_cases as cases
 import pytest
+from local_mpi import LOOPBACK
 
 import ipde_sparse as ipde
 
@@ -25,12 +26,7 @@ needs_petsc = pytest.mark.skipif(
 
 # Open MPI as root, on this machine alone, on however few cores.
 LOCAL = {
-    "OMPI_ALLOW_RUN_AS_ROOT": "1",
-    "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
-    "OMPI_MCA_pml": "ob1",
-    "OMPI_MCA_btl": "self,vader",
-    "OMPI_MCA_oob_tcp_if_include": "lo",
-    "OMPI_MCA_plm": "isolated",
+    **LOOPBACK,
     "OMPI_MCA_rmaps_base_oversubscribe": "1",
     "OMPI_MCA_hwloc_base_binding_policy": "none",
     "OMPI_MCA_mpi_yield_when_idle": "1",

@@ -11,6 +11,7 @@ import pytest
 import scipy.io
 from hypothesis import given
 from hypothesis import strategies as st
+from local_mpi import LOOPBACK
 from scipy import sparse
 from scipy.signal import correlate
 from scipy.sparse.linalg import spsolve
@@ -140,16 +141,8 @@ def test_petsc_solves_the_exported_policy(tmp_path):
     bellman = random_equation()
     result = howard(bellman)
     export_policy(bellman, result, tmp_path, format="petsc")
-    one_local_process = {
-        "OMPI_ALLOW_RUN_AS_ROOT": "1",
-        "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
-        "OMPI_MCA_pml": "ob1",
-        "OMPI_MCA_btl": "self,vader",
-        "OMPI_MCA_oob_tcp_if_include": "lo",
-        "OMPI_MCA_plm": "isolated",
-    }
     command = [sys.executable, "-c", PETSC_SOLVE]
-    output = subprocess.check_output(command, cwd=tmp_path, env=os.environ | one_local_process, timeout=120)
+    output = subprocess.check_output(command, cwd=tmp_path, env=os.environ | LOOPBACK, timeout=120)
     np.testing.assert_allclose(json.loads(output), result.values, atol=1e-8)
     assert (tmp_path / "again").read_bytes() == (tmp_path / "A_0.petsc").read_bytes()
 

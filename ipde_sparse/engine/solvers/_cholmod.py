@@ -13,7 +13,7 @@ from ...errors import ProblemError
 from .._operator import scale_rows
 from .._policy_matrix import PolicyMatrix
 from ._interface import Inverse
-from ._lu import Lu, separator
+from ._lu import Lu, fitting, separator
 
 
 def installed() -> bool:
@@ -71,7 +71,7 @@ class Cholmod:
         pattern = block.indptr, block.indices
         if self._pattern is None or not all(map(np.array_equal, pattern, self._pattern)):
             # Supernodes pay only for large dense blocks, and slow every later solve.
-            mode = "simplicial" if separator(Lu._checked(split.block)) < 500 else "supernodal"
+            mode = "simplicial" if separator(fitting(split.block)) < 500 else "supernodal"
             self._pattern, self._factor = pattern, self._library.analyze(block, mode=mode)
         self._factor.cholesky_inplace(block)
         return _Cholesky(split, self._factor)

@@ -9,6 +9,7 @@ from scipy import sparse
 
 from ..._compiled import kernel, over_rows
 from ..._types import Floats, Ints
+from .._blocks import csr
 
 Transfer = tuple[sparse.csr_array, sparse.csr_array]
 
@@ -67,10 +68,9 @@ def _joined(
     blocks: list[tuple[int, int]], counts: Ints, columns: Ints, entries: Floats, width: int
 ) -> sparse.csr_array:
     """The matrix whose blocks of rows were written to the given stretches of `columns` and `entries`."""
-    pointers = np.zeros(counts.size + 1, dtype=np.int32)
-    np.cumsum(counts, out=pointers[1:])
-    data, indices = (np.concatenate([array[start:end] for start, end in blocks]) for array in (entries, columns))
-    return sparse.csr_array((data, indices, pointers), (counts.size, width))
+    indices = np.concatenate([columns[start:end] for start, end in blocks])
+    data = np.concatenate([entries[start:end] for start, end in blocks])
+    return csr(counts, indices, data, width)
 
 
 @kernel

@@ -31,6 +31,15 @@ def factor_entries(size: int, cut: int) -> float:
     return min(size**2, size * 8 * np.log2(2 + cut) + 12.0 * cut**2)
 
 
+def fitting(matrix: sparse.csr_array) -> sparse.csr_array:
+    """`matrix`, unless its factors would not fit in memory."""
+    size = matrix.shape[0]
+    if size > 5_000:
+        entries = max(matrix.nnz, factor_entries(size, separator(matrix)))
+        require(12 * entries, f"LU factors of {size:,} rows", "Use linear_solver='auto' or 'amg'.")
+    return matrix
+
+
 def factorise(matrix: sparse.csr_array) -> Callable[[Floats], Floats]:
     """A function that solves with `matrix`."""
     size = matrix.shape[0]
@@ -50,15 +59,7 @@ class Lu(Inverse):
     exact = True
 
     def __init__(self, matrix: PolicyMatrix) -> None:
-        self._solve = factorise(self._checked(matrix.tocsr()))
-
-    @staticmethod
-    def _checked(matrix: sparse.csr_array) -> sparse.csr_array:
-        size = matrix.shape[0]
-        if size > 5_000:
-            entries = max(matrix.nnz, factor_entries(size, separator(matrix)))
-            require(12 * entries, f"LU factors of {size:,} rows", "Use linear_solver='auto' or 'amg'.")
-        return matrix
+        self._solve = factorise(fitting(matrix.tocsr()))
 
     def __call__(self, vector: Floats) -> Floats:
         return self._solve(vector)
@@ -69,4 +70,4 @@ class StandInLu(Lu):
 
     def __init__(self, matrix: PolicyMatrix) -> None:
         self.exact = matrix._is_own_stand_in
-        self._solve = factorise(self._checked(matrix.stand_in()))
+        self._solve = factorise(fitting(matrix.stand_in()))
