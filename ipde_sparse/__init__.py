@@ -5,25 +5,15 @@ public interface. All else may change.
 """
 
 from . import gallery, levy, plotting, testing
-from .assembly._system import System, assemble
-from .engine._bellman import Bellman
-from .engine._check import check_m_matrix
-from .engine._howard import HowardResult, howard
-from .engine._iteration import Stats
-from .engine._operator import Operator
+from .accuracy import BoxCheck, Convergence, check_box, converge
+from .assembly import System, assemble
+from .engine import Bellman, HowardResult, Stats, howard
+from .engine.operators import Operator, check_m_matrix
 from .engine.solvers import LinearSolver
 from .errors import ConvergenceError, FormatError, IPDEError, MonotonicityError, ProblemError, SizeError
 from .formats import export, export_operators, export_policy, load, read_matrix
-from .model._control import Control, Jumps
-from .model._grid import Grid, clustered
-from .model._problem import Problem, Regimes
-from .stepping._box import BoxCheck, check_box
-from .stepping._converge import converge
-from .stepping._convergence import Convergence
-from .stepping._methods import BDF2, Theta
-from .stepping._solution import Solution
-from .stepping._solve import solve
-from .stepping._stationary import solve_stationary
+from .model import Control, Grid, Jumps, Problem, Regimes, clustered
+from .stepping import BDF2, Solution, Theta, solve, solve_stationary
 
 __version__ = "0.1.0"
 

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 Floats = NDArray[np.float64]
 Ints = NDArray[np.integer[Any]]
 Flags = NDArray[np.bool_]
+EPS = float(np.finfo(float).eps)
 
 
 def real_array(value: Any, kinds: str = "biuf") -> NDArray[Any] | None:

@@ -27,5 +27,5 @@ class FormatError(IPDEError):
     """A file or folder cannot be read or written as asked."""
 
 
-class _IllPosedError(MonotonicityError, ProblemError):
+class IllPosedError(MonotonicityError, ProblemError):
     """Input that leads to no nonsingular M-matrix: a step too long, a singular problem."""

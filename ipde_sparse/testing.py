@@ -13,9 +13,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ._types import Floats, Ints
-from .engine._bellman import Bellman
-from .engine._check import Found, Scan, Violation, Violations, check_m_matrix, explain, whole_rows
-from .engine._howard import howard
+from .engine import Bellman, howard
+from .engine.operators import Found, Scan, Violation, Violations, check_m_matrix, explain, whole_rows
 from .errors import MonotonicityError, ProblemError
 
 __all__ = ["assert_comparison", "assert_generator", "assert_m_matrix", "observed_order"]

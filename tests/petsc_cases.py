@@ -226,7 +226,7 @@ def mishaps(rank):
         return ipde.solve(Problem(Control(source=source), initial=0), box(11), 1, 1, **options)
 
     def failing_product(**options):
-        from ipde_sparse.engine._policy_matrix import PolicyMatrix
+        from ipde_sparse.engine.policy._policy_matrix import PolicyMatrix
 
         broken = mock.patch.object(PolicyMatrix, "__matmul__", side_effect=MemoryError("no room for the FFT"))
         with broken if rank == 1 else contextlib.nullcontext():

@@ -12,24 +12,54 @@ import pytest
 import ipde_sparse
 
 PACKAGE = Path(ipde_sparse.__file__).parent
-BELOW = {"errors": set(), "levy": set(), "engine": set(), "model": {"levy"}, "formats": {"engine"}}
-BELOW["assembly"] = {"model", "levy", "engine"}
-BELOW["stepping"] = {"assembly", *BELOW["assembly"]}
+# Each folder may import from those in earlier rows, and from earlier ones in its own row.
+LAYERS = [
+    ["_types", "errors"],
+    ["parallel"],
+    ["levy", "model", "engine.operators", "engine.policy", "engine.solvers", "engine", "plotting"],
+    ["assembly.geometry", "assembly.local", "assembly.jumps", "assembly", "formats"],
+    ["stepping"],
+    ["accuracy"],
+    ["gallery", "testing", "", "cli", "__main__"],
+]
+ORDER = [folder for layer in LAYERS for folder in layer]
+APART = {"model": {"engine"}, "engine": {"model", "levy"}, "plotting": {"model", "levy"}, "assembly": {"plotting"}}
+APART["formats"] = {"assembly", "model", "levy", "plotting"}
 PUBLIC = ["ipde_sparse", *(f"ipde_sparse.{name}" for name in ("levy", "gallery", "plotting", "testing"))]
 
 
-def imported_parts(path):
-    depth = len(path.relative_to(PACKAGE).parts)
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-        if isinstance(node, ast.ImportFrom) and node.level == depth:
-            yield from [node.module.split(".")[0]] if node.module else (alias.name for alias in node.names)
+def folder_of(parts):
+    """The folder, or the module at the top, to which a dotted name belongs."""
+    return next(name for name in (".".join(parts[:2]), ".".join(parts[:1]), "") if name in ORDER)
 
 
-@pytest.mark.parametrize("part", BELOW)
-def test_imports_point_down(part):
-    files = [*PACKAGE.glob(f"{part}/**/*.py"), *PACKAGE.glob(f"{part}.py")]
-    used = {name for path in files for name in imported_parts(path) if not name.startswith("_")}
-    assert files and used <= BELOW[part] | {"errors", part}
+def imports():
+    """The importing folder, the dotted name imported from, and the name taken; those for annotations too."""
+    for path in PACKAGE.rglob("*.py"):
+        parts = path.relative_to(PACKAGE).with_suffix("").parts
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.level:
+                source = [*parts[: len(parts) - node.level], *filter(None, (node.module or "").split("."))]
+                for alias in node.names:
+                    whole = ".".join([*source, alias.name]) in ORDER
+                    yield folder_of(parts), *(([*source, alias.name], "") if whole else (source, alias.name))
+
+
+def test_imports_point_down():
+    pairs = {(folder, folder_of(source)) for folder, source, _ in imports()}
+    assert {folder for folder, _ in pairs} >= set(ORDER) - {"_types", "errors"}
+    assert {(a, b) for a, b in pairs if ORDER.index(b) > ORDER.index(a)} == set()
+    assert {(a, b) for a, b in pairs if b.split(".")[0] in APART.get(a.split(".")[0], ())} == set()
+
+
+def test_no_folder_reaches_into_another():
+    foreign = [(folder, source, name) for folder, source, name in imports() if folder_of(source) != folder]
+    assert [found for found in foreign if ".".join(found[1]) not in ORDER] == []
+    assert [found for found in foreign if found[2].startswith("_") and found[2] != "__version__"] == []
+
+
+def test_every_folder_says_what_it_is_for():
+    assert [path for path in PACKAGE.rglob("__init__.py") if not ast.get_docstring(ast.parse(path.read_bytes()))] == []
 
 
 def test_importing_loads_no_heavy_library():
@@ -47,4 +77,4 @@ def test_what_a_public_module_defines_is_listed_and_documented(name):
 
 def test_other_modules_are_private():
     named = {path.relative_to(PACKAGE).as_posix() for path in PACKAGE.rglob("*.py") if not path.name.startswith("_")}
-    assert named <= {"cli.py", "errors.py", "plotting.py", "testing.py"}
+    assert named <= {"errors.py", "testing.py"}

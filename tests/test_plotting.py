@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 import ipde_sparse as ipde
-from ipde_sparse import Control, Grid, Problem, _sparsity, levy, plotting
+from ipde_sparse import Control, Grid, Problem, levy, plotting
+from ipde_sparse.plotting import _sparsity
 
 matplotlib = pytest.importorskip("matplotlib")
 pyplot = pytest.importorskip("matplotlib.pyplot")

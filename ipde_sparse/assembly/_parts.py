@@ -2,30 +2,19 @@
 
 from collections.abc import Callable, Hashable
 from typing import Any, Generic, NamedTuple, TypeVar
-from weakref import WeakValueDictionary
 
 import numpy as np
 from scipy import sparse
 
 from .._types import Flags, Floats, Ints
-from ..engine._bellman import check_obstacles
-from ..engine._convolution import Convolution
-from ..engine._generator import Links
-from ..engine._operator import Term, scale_rows
+from ..engine import check_obstacles
+from ..engine.operators import Links, Term, scale_rows
 from ..errors import MonotonicityError, ProblemError
 from ..levy import Measure
-from ..model._coefficient import Coefficient, Field
-from ..model._control import Control, Jumps
-from ..model._problem import Problem
-from ._boundary import Boundary
-from ._diffusion import OwnMoments
-from ._jump_part import JumpPart
-from ._lattice import lattice_part
-from ._local import local_matrix
-from ._nodes import Nodes
-from ._scatter import scattered_part
-from ._sizes import Sizes
-from ._tails import check_tails
+from ..model import Coefficient, Control, Field, Jumps, Problem
+from .geometry import Boundary, Nodes
+from .jumps import JumpPart, JumpTerm, Kernels
+from .local import OwnMoments, local_matrix
 
 _Value = TypeVar("_Value")
 _JumpTotal = tuple[sparse.csr_array | None, tuple[Term, ...], Field]  # as in `Matrices`
@@ -76,17 +65,6 @@ class Held(NamedTuple):
         lower = -np.inf if self.lower is None else self.lower[rows]
         values[rows] = np.clip(self.values, lower, np.inf if self.upper is None else self.upper[rows])
         return values
-
-
-class Kernels:
-    """Makes equal kernels one object, so that controls share its FFT."""
-
-    def __init__(self) -> None:
-        self._known: WeakValueDictionary[Hashable, Convolution] = WeakValueDictionary()
-
-    def shared(self, factor: Convolution) -> Convolution:
-        known = self._known.setdefault((factor.kernel.shape, factor.shape, factor.edges, factor.mass), factor)
-        return known if known is factor or np.array_equal(known.kernel, factor.kernel) else factor
 
 
 class Parts:
@@ -205,10 +183,8 @@ class Parts:
             scattered, convolved = None, []
             leaving: Field = 0.0
             for rate, part, _ in terms:
-                atoms = part(t).atoms
-                if isinstance(atoms, Convolution):
-                    convolved.append((rate(t), atoms))
-                elif atoms is not None:
+                convolved += [(rate(t), factor) for factor in part(t).factors]
+                if (atoms := part(t).scattered) is not None:
                     scaled = scale_rows(atoms, rate(t))
                     scattered = scaled if scattered is None else scattered + scaled
                 leaving = leaving + rate(t) * part(t).leaving if part(t).leaving.any() else leaving
@@ -248,23 +224,10 @@ class Parts:
     def _jump(self, jumps: Jumps, name: str) -> tuple[InTime[JumpPart], InTime[Field]]:
         key = _identity(jumps.measure), id(jumps.size), jumps.axis, jumps.compensate
         if key not in self._jumps:
-            sizes = Sizes(jumps, self._nodes.grid, name)
-            plain = jumps.size is None and None not in self._nodes.grid._steps
-            part = InTime(lambda t: self._quadrature(sizes, t), sizes.timed or (self.free.timed and not plain))
-            self._jumps[key] = part, InTime(lambda t: part(t).inflow(t), part.timed or self.boundary.timed)
+            term = JumpTerm(jumps, self._nodes, self.boundary, self._order, name, self._kernels)
+            part = InTime(lambda t: term.at(t, self.free(t)), term.timed or self.free.timed)
+            self._jumps[key] = part, InTime(lambda t: term.inflow(t, part(t)), part.timed or term.inflow_timed)
         return self._jumps[key]
-
-    def _quadrature(self, sizes: Sizes, t: float) -> JumpPart:
-        """A convolution where the jumps are the same at every node and move along uniform axes."""
-        nodes = self._nodes
-        slopes, invariant = sizes.survey(t)
-        check_tails(sizes, self.boundary, t)
-        if slopes.any() and invariant and all(nodes.grid._steps[axis] for axis in np.flatnonzero(slopes)):
-            part = lattice_part(sizes, slopes, nodes, self.boundary, t, self._order)
-            return (
-                part._replace(atoms=self._kernels.shared(part.atoms)) if isinstance(part.atoms, Convolution) else part
-            )
-        return scattered_part(sizes, slopes, nodes, self.boundary, self.free(t), t)
 
 
 def _identity(measure: Measure) -> Hashable:

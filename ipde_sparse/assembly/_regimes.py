@@ -10,13 +10,11 @@ import numpy as np
 from scipy import sparse
 
 from .._types import Flags, Floats, Ints
-from ..engine._blocks import csr
-from ..engine._convolution import Convolution
-from ..engine._generator import Generator, Links
-from ..engine._partition import Partition
-from ..model._coefficient import Field
-from ._nodes import Nodes
+from ..engine.operators import Convolution, Generator, Links, csr
+from ..model import Field
+from ..parallel import Partition
 from ._parts import Forcing, Held, Kernels, Matrices
+from .geometry import Nodes
 
 
 class Stack:
@@ -56,8 +54,7 @@ class Stack:
         weights: dict[Convolution, Floats] = {}
         for regime, part in enumerate(each):
             for rate, factor in part.terms:
-                edges = (("clamp", "clamp"), *factor.edges)
-                lifted = self._kernels.shared(Convolution(factor.kernel[None], (self._count, *factor.shape), edges))
+                lifted = self._kernels.stacked(factor, self._count)
                 weights.setdefault(lifted, np.zeros(free.size))[regime * size : (regime + 1) * size] += rate
         scattered = [part.scattered for part in each]
         return Matrices(

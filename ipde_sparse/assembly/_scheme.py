@@ -13,21 +13,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._memory import require
 from .._types import Floats, Ints
-from ..engine import _kernels
-from ..engine._bellman import Layout, sign_of
-from ..engine._equation import Equation, Family
-from ..engine._generator import Generator, Links
-from ..engine._operator import Term
-from ..engine._partition import Team
-from ..errors import ProblemError, _IllPosedError
-from ..model._coefficient import Field
-from ..model._grid import Grid
-from ..model._problem import Problem, Regimes
-from ._nodes import Nodes
+from ..engine import Layout, sign_of
+from ..engine.operators import Generator, Links, Term
+from ..engine.policy import NONE, Equation, Family
+from ..errors import IllPosedError, ProblemError
+from ..model import Field, Grid, Problem, Regimes
+from ..parallel import Team, require
 from ._parts import InTime, Kernels, Matrices, Parts
 from ._regimes import Stack
+from .geometry import Nodes
 
 
 class Weights(NamedTuple):
@@ -133,7 +128,7 @@ class Side:
         if self._stationary:
             for control, generator in enumerate(generators):
                 if generator.loss.min(initial=0) < 0:
-                    raise _IllPosedError(
+                    raise IllPosedError(
                         f"The discount of {scheme.blame(control, int(generator.loss.argmin()))} is negative, so the "
                         "stationary equation is no M-matrix problem. Make it ≥ 0, or solve over a finite horizon."
                     )
@@ -190,8 +185,8 @@ class Side:
             rhs.append(vector)
         if family.instant:
             rhs += [scheme.sign * scale * cost for _, cost in scheme.switches(t)]
-        lower = _kernels.NONE if held.lower is None else held.lower
-        upper = _kernels.NONE if held.upper is None else held.upper
+        lower = NONE if held.lower is None else held.lower
+        upper = NONE if held.upper is None else held.upper
         return Equation(family, 0.0 if self._stationary else 1.0, scale, rhs, scheme.sign, lower, upper)
 
     def _refuse_step(self, t: float, scale: float) -> None:
@@ -200,7 +195,7 @@ class Side:
         control = int(np.argmin([np.min(discount) for discount in discounts]))
         place = self.scheme.blame(control, int(np.argmin(discounts[control])))
         _, place = self.scheme.partition.worst(-float(np.min(discounts[control])), place)
-        raise _IllPosedError(
+        raise IllPosedError(
             f"A step of {scale:g} is too long for the negative discount {least / self._weights.reaction:g} of {place}: "
             f"the step matrix would not be an M-matrix. Take steps shorter than {-1 / least:.6g}."
         )

@@ -8,12 +8,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from ..engine._bellman import Bellman, as_vector
-from ..engine._operator import Operator
-from ..engine._partition import Team
+from ..engine import Bellman, as_vector
+from ..engine.operators import Operator
 from ..errors import ProblemError
-from ..model._grid import Grid
-from ..model._problem import Problem, Regimes
+from ..model import Grid, Problem, Regimes
+from ..parallel import Team
 from ._parts import Matrices
 from ._scheme import Scheme, Side
 

@@ -9,8 +9,8 @@ import sys
 import traceback
 from collections.abc import Sequence
 
-from .._launcher import launched
 from ..errors import ConvergenceError, IPDEError, SizeError
+from ..parallel import launched
 from . import _check, _gallery, _solve
 from ._console import Console, Status
 from ._parser import parse

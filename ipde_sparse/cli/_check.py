@@ -13,11 +13,9 @@ from typing import Any
 
 import numpy as np
 
-from ..engine._check import Found, Violations, check_m_matrix, explain
+from ..engine.operators import Found, Violations, check_m_matrix, explain
 from ..errors import FormatError, MonotonicityError, ProblemError
-from ..formats import load, read_matrix
-from ..formats._load import _Contents
-from ..formats._manifest import EQUATION, MANIFEST, check, read_manifest
+from ..formats import EQUATION, MANIFEST, Contents, check, load, read_manifest, read_matrix
 from ._console import Console, Status, counted
 
 Findings = list[tuple[int | None, list[Found]]]  # by control
@@ -88,7 +86,7 @@ def _bundle(folder: Path) -> tuple[Findings, str | None]:
 def _entries(folder: Path) -> Findings:
     manifest = read_manifest(folder)
     check(manifest, EQUATION, folder / MANIFEST)
-    contents = _Contents(folder, manifest["format"], manifest["size"])
+    contents = Contents(folder, manifest["format"], manifest["size"])
     convolutions = [contents.convolution(entry) for entry in manifest["convolutions"]]
     findings: Findings = []
     for number, control in enumerate(manifest["controls"]):

@@ -12,7 +12,7 @@ import numpy as np
 
 from .._types import Floats
 from ..errors import FormatError
-from ..formats._folder import writing
+from ..formats import writing
 
 OUTPUTS = ("npz", "mat", "csv")
 PLOTS = ("png", "pdf", "svg")
@@ -74,9 +74,9 @@ def save(target: Target, result: Any, axes: Sequence[Floats]) -> None:
         if target.format == "npz":
             np.savez(stream, **arrays, **lines)
         elif target.format == "mat":
-            from ..formats import _matlab
+            from ..formats import matlab
 
-            _matlab.write(stream, arrays | lines)
+            matlab.write(stream, arrays | lines)
         else:
             _write_csv(stream, arrays, lines)
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .. import gallery
-from ..assembly._system import assemble
+from ..assembly import assemble
 from ..formats import export, export_operators
 from ._console import Console, Status, counted
 

@@ -7,7 +7,7 @@ from typing import Any, NoReturn
 
 from .. import __version__
 from ..errors import ProblemError
-from ..formats._files import FORMATS
+from ..formats import FORMATS
 
 _OVERVIEW = """\
 examples:

@@ -9,18 +9,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import gallery
-from ..engine._bellman import Bellman
-from ..engine._howard import HowardResult, howard
+from ..accuracy import Convergence
+from ..engine import Bellman, HowardResult, howard
 from ..engine.solvers import make_solver, team_of
 from ..errors import ProblemError
 from ..formats import load
-from ..model._grid import Grid, describe_point
-from ..stepping._canvas import require_matplotlib
-from ..stepping._convergence import Convergence
-from ..stepping._convergence_picture import draw_convergence
-from ..stepping._interpolate import interpolate
-from ..stepping._pictures import draw_solution
-from ..stepping._solution import Solution
+from ..model import Grid, describe_point
+from ..plotting import draw_convergence, draw_solution, require_matplotlib
+from ..stepping import Solution, interpolate
 from ._check import bundle_folder
 from ._console import Console, Status, counted
 from ._files import OUTPUTS, PLOTS, Target, save

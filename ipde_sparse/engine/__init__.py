@@ -1,1 +1,20 @@
 """Bellman equations as pure algebra: policy iteration, M-matrix checks, operators, linear solvers."""
+
+from ._bellman import Bellman, Layout, as_vector, check_obstacles, sign_of
+from ._howard import HowardResult, check_tolerance, howard
+from ._iteration import Howard, Outcome, Stats, settle
+
+__all__ = [
+    "Bellman",
+    "Howard",
+    "HowardResult",
+    "Layout",
+    "Outcome",
+    "Stats",
+    "as_vector",
+    "check_obstacles",
+    "check_tolerance",
+    "howard",
+    "settle",
+    "sign_of",
+]

@@ -8,16 +8,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from .._memory import require
-from .._types import Floats, real_array
-from ..errors import MonotonicityError, ProblemError, _IllPosedError
-from . import _kernels
-from ._equation import Equation, Family
-from ._generator import Generator, Links
-from ._operator import Operator
-from ._partition import Partition
-from ._policy_matrix import PolicyMatrix
-from ._proper import make_proper
+from .._types import EPS, Floats, real_array
+from ..errors import IllPosedError, MonotonicityError, ProblemError
+from ..parallel import Partition, require
+from .operators import Generator, Links, Operator
+from .policy import NONE, Equation, Family, PolicyMatrix, make_proper
 
 
 class Layout(NamedTuple):
@@ -116,7 +111,7 @@ class Bellman:
             self.upper,
             copy=False,
         )
-        sides = (_kernels.NONE if side is None else side for side in (lower, upper))
+        sides = (NONE if side is None else side for side in (lower, upper))
         return Equation(self._family, self._identity, self._scale, rhs, sign_of(sense), *sides)
 
     def _require_nonsingular(self) -> None:
@@ -239,7 +234,7 @@ def _generator(matrix: Any, control: int, rhs: Floats, partition: Partition) -> 
         rows = np.repeat(partition.indices, np.diff(entries.indptr))
         place = np.argmax(~np.isfinite(entries.data) | ((entries.data > 0) & (entries.indices != rows)))
         value = entries.data[place]
-        raise (MonotonicityError if np.isfinite(value) else _IllPosedError)(
+        raise (MonotonicityError if np.isfinite(value) else IllPosedError)(
             f"Matrix {control} has the entry {value:g} in row {rows[place]}, column {entries.indices[place]}. "
             "Entries must be finite and off-diagonals ≤ 0: upwind the drift, and pass I - dt·L rather than L."
         )
@@ -251,9 +246,9 @@ def _generator(matrix: Any, control: int, rhs: Floats, partition: Partition) -> 
             )
         loss += weights * factor.inside
     generator = Generator(links, -1.0, loss, tuple((-weights, factor) for weights, factor in terms), partition)
-    slack = _kernels.EPS * (np.diff(entries.indptr) + 8 + 64 * len(terms)) * np.abs(generator.outflow - loss)
+    slack = EPS * (np.diff(entries.indptr) + 8 + 64 * len(terms)) * np.abs(generator.outflow - loss)
     if (short := (loss < -slack) & np.isfinite(rhs)).any():
-        raise _IllPosedError(
+        raise IllPosedError(
             f"Row {short.argmax()} of matrix {control} sums to {loss[short.argmax()]:g}, so the matrix is not "
             "diagonally dominant. Row sums must be ≥ 0; with a negative discount, take shorter steps."
         )

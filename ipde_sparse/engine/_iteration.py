@@ -14,13 +14,20 @@ import numpy as np
 
 from .._types import Flags, Floats, Ints
 from ..errors import ConvergenceError
-from ._barrier import Barrier
-from ._equation import Equation
-from ._improve import Choice, improve, is_game
-from ._kernels import LOWER, UPPER
-from ._pace import Pace
-from ._policy_matrix import PolicyMatrix
-from ._proper import make_proper, residual_of, singular
+from .policy import (
+    LOWER,
+    UPPER,
+    Barrier,
+    Choice,
+    Equation,
+    Pace,
+    PolicyMatrix,
+    improve,
+    is_game,
+    make_proper,
+    residual_of,
+    singular,
+)
 from .solvers import LinearSolver
 
 

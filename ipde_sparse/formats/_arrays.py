@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._memory import require
 from .._types import Floats
+from ..parallel import require
 
 Item = sparse.csr_array | Floats
 """What a file holds: a sparse matrix or a dense array."""

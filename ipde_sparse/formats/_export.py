@@ -8,13 +8,11 @@ from typing import Any, TypeAlias
 import numpy as np
 from scipy import sparse
 
-from .._launcher import in_turn
-from .._memory import limit
 from .._types import Flags, Floats, Ints
-from ..engine._bellman import Bellman, Layout
-from ..engine._convolution import Convolution
-from ..engine._operator import Operator
+from ..engine import Bellman, Layout
+from ..engine.operators import Convolution, Operator
 from ..errors import FormatError, ProblemError
+from ..parallel import in_turn, limit
 from . import _matlab
 from ._arrays import Item
 from ._files import FORMATS, MATLAB_FILE, WRITERS

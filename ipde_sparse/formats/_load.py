@@ -8,12 +8,11 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._memory import require
 from .._types import Floats
-from ..engine._bellman import Bellman, Layout
-from ..engine._convolution import Convolution
-from ..engine._operator import Operator
+from ..engine import Bellman, Layout
+from ..engine.operators import Convolution, Operator
 from ..errors import FormatError, MonotonicityError, ProblemError
+from ..parallel import require
 from . import _matlab
 from ._arrays import Item
 from ._files import MATLAB_FILE, READERS, as_matrix, reading
@@ -61,7 +60,7 @@ def load(folder: str | os.PathLike[str]) -> Bellman:
     require(64.0 * size * len(controls), f"The {size:,} unknowns that {path} announces", "Check its size.")
 
     layout = _layout(manifest, path)
-    contents = _Contents(folder, manifest["format"], size)
+    contents = Contents(folder, manifest["format"], size)
     rhs = [contents.vector(control["rhs"], size) for control in controls]
     lower, upper = (manifest[side] and contents.vector(manifest[side], size) for side in ("lower", "upper"))
     try:
@@ -95,7 +94,7 @@ def _layout(manifest: dict[str, Any], path: Path) -> Layout | None:
     return Layout(axes, tuple(grid["periodic"]), grid["regimes"], names)
 
 
-class _Contents:
+class Contents:
     """The arrays of a bundle, by the names that its manifest gives them."""
 
     def __init__(self, folder: Path, format: str, size: int) -> None:

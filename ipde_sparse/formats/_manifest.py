@@ -6,8 +6,8 @@ import re
 from pathlib import Path
 from typing import Any
 
-from .._memory import require
 from ..errors import FormatError
+from ..parallel import require
 from ._files import FORMATS, reading
 
 MANIFEST = "manifest.json"

@@ -13,8 +13,8 @@ from typing import IO
 
 import numpy as np
 
-from .._memory import require
 from ..errors import SizeError
+from ..parallel import require
 from ._arrays import Item, admit, check_compressed, real
 
 _HEADER = 128

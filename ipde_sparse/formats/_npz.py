@@ -7,7 +7,7 @@ from typing import IO, Any
 import numpy as np
 from scipy import sparse
 
-from .._memory import require
+from ..parallel import require
 from ._arrays import Item, admit, check_compressed, real
 
 

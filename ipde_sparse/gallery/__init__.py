@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..accuracy import with_counts, with_steps
 from ..errors import ProblemError
-from ..stepping._refine import with_counts, with_steps
-from ..stepping._times import stated_times
+from ..stepping import stated_times
 from . import _control, _one_asset, _two_factors
 from ._example import Example
 

@@ -4,13 +4,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from .._types import Floats
-from ..model._grid import Grid
-from ..model._problem import Problem, Regimes
-from ..stepping._converge import converge
-from ..stepping._convergence import Convergence
-from ..stepping._solution import Solution
-from ..stepping._solve import solve
-from ..stepping._stationary import solve_stationary
+from ..accuracy import Convergence, converge
+from ..model import Grid, Problem, Regimes
+from ..stepping import Solution, solve, solve_stationary
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

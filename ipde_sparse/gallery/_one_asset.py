@@ -7,10 +7,8 @@ import numpy as np
 
 from .. import levy
 from .._types import Floats
-from ..model._control import Control
-from ..model._grid import Grid
-from ..model._problem import Problem, Regimes
-from ..stepping._methods import BDF2
+from ..model import Control, Grid, Problem, Regimes
+from ..stepping import BDF2
 from . import _formulas
 from ._example import Example
 

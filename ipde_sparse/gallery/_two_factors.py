@@ -5,10 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 from .. import levy
-from ..model._control import Control, Jumps
-from ..model._grid import Grid, clustered
-from ..model._problem import Problem
-from ..stepping._methods import BDF2
+from ..model import Control, Grid, Jumps, Problem, clustered
+from ..stepping import BDF2
 from . import _formulas
 from ._example import Example
 from ._one_asset import graded_times

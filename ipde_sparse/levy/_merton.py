@@ -9,9 +9,9 @@ import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
 from numpy.typing import ArrayLike
 
-from .._memory import require
 from .._types import Floats
 from ..errors import ProblemError
+from ..parallel import require
 from ._atoms import Atoms
 from ._checks import parameter, reals
 from ._measure import Measure

@@ -10,8 +10,8 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from .._memory import require
 from .._types import Floats, Ints
+from ..parallel import require
 from ._profile import Profile, Ray, invalid, resolve, valid
 from ._radial import bin_rule
 from ._rule import CHUNK, MOST_ATOMS, Rule, chunks

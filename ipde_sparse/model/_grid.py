@@ -44,7 +44,7 @@ class Grid:
             raise ProblemError(f"periodic is {periodic!r}; give True or False, or one of them for each axis.")
         object.__setattr__(self, "axes", nodes)
         object.__setattr__(self, "periodic", tuple(bool(flag) for flag in np.broadcast_to(flags, len(nodes))))
-        object.__setattr__(self, "_steps", tuple(_uniform_step(axis) for axis in nodes))
+        object.__setattr__(self, "_steps", tuple(uniform_step(axis) for axis in nodes))
         for number, (wraps, step) in enumerate(zip(self.periodic, self._steps, strict=True)):
             if wraps and step is None:
                 raise ProblemError(
@@ -109,7 +109,7 @@ def _checked_axis(axis: ArrayLike, number: int) -> Floats:
     return nodes
 
 
-def _uniform_step(nodes: Floats) -> float | None:
+def uniform_step(nodes: Floats) -> float | None:
     step = float(nodes[-1] - nodes[0]) / (nodes.size - 1)
     slack = 1e-10 * step + 8 * np.spacing(max(abs(nodes[0]), abs(nodes[-1])))
     return step if np.abs(np.diff(nodes) - step).max() <= slack else None

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._types import Floats
 from ..errors import ProblemError
-from ..model._grid import Grid
+from ..model import Grid
 
 
 def interpolate(grid: Grid, values: Floats, points: Sequence[Floats]) -> Floats:

@@ -11,11 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from .._types import Floats
-from ..assembly._parts import InTime
-from ..assembly._scheme import Scheme, Side, Weights
-from ..engine._equation import Equation
-from ..engine._generator import Products
-from ..errors import ProblemError, _IllPosedError
+from ..assembly import InTime, Scheme, Side, Weights
+from ..engine.operators import Products
+from ..engine.policy import Equation
+from ..errors import IllPosedError, ProblemError
 
 _ROUND_OFF = 1e-14  # of the explicit terms, FFT included, relative to the largest value
 
@@ -116,7 +115,7 @@ class ThetaSteps:
             if self._strict:
                 unit = 10.0 ** (math.floor(math.log10(1 / rate)) - 5)
                 largest = math.floor(1 / rate / unit + 1e-7) * unit  # rounded down, so that it works as printed
-                raise _IllPosedError(
+                raise IllPosedError(
                     f"The largest step that the CFL condition allows is {largest:.6g}, "
                     f"and a step of {dt:g} is not monotone for {place}. Take shorter steps, use the implicit "
                     "Theta(), or pass allow_nonmonotone=True."

@@ -8,14 +8,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._types import Flags, Floats, Ints
-from ..assembly._scheme import Scheme
-from ..engine._equation import Equation, Family
-from ..engine._improve import improve
-from ..engine._iteration import Outcome, Stats, settle
+from ..assembly import Scheme
+from ..engine import Outcome, Stats, settle
+from ..engine.policy import Equation, Family, improve
 from ..errors import ProblemError
-from ..model._grid import Grid
+from ..model import Grid
+from ..plotting import draw_solution
 from ._interpolate import interpolate
-from ._pictures import draw_solution
 from ._times import CLOSE
 
 if TYPE_CHECKING:

@@ -6,14 +6,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._memory import require
 from .._types import Floats
-from ..assembly._scheme import Scheme
-from ..engine._howard import check_tolerance
-from ..engine._iteration import Howard
+from ..assembly import Scheme
+from ..engine import Howard, check_tolerance
 from ..engine.solvers import LinearSolver, make_solver, team_of
-from ..model._grid import Grid
-from ..model._problem import Problem, Regimes
+from ..model import Grid, Problem, Regimes
+from ..parallel import require
 from ._methods import BDF2, Level, Theta, steps_of
 from ._progress import Progress
 from ._solution import Solution, fields_of

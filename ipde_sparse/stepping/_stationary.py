@@ -11,15 +11,12 @@ from typing import Any
 import numpy as np
 
 from .._types import Floats
-from ..assembly._scheme import Scheme, Side
-from ..engine._equation import Equation
-from ..engine._howard import check_tolerance
-from ..engine._iteration import Howard, Stats
+from ..assembly import Scheme, Side
+from ..engine import Howard, Stats, check_tolerance
+from ..engine.policy import Equation
 from ..engine.solvers import LinearSolver, make_solver, team_of
 from ..errors import IPDEError, ProblemError
-from ..model._control import Control, Jumps
-from ..model._grid import Grid
-from ..model._problem import Problem, Regimes
+from ..model import Control, Grid, Jumps, Problem, Regimes
 from ._progress import Progress
 from ._solution import Solution, fields_of
 

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from .._memory import require
 from .._types import Floats
-from ..assembly._system import check_positive
+from ..assembly import check_positive
 from ..errors import ProblemError
+from ..parallel import require
 
 CLOSE = 1e-9  # times this close, as a share of the horizon, are the same
 

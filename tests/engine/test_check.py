@@ -5,9 +5,9 @@ from hypothesis import strategies as st
 from scipy import sparse
 from scipy.sparse.linalg import aslinearoperator
 
-from ipde_sparse.engine._check import check_m_matrix
-from ipde_sparse.engine._convolution import Convolution
-from ipde_sparse.engine._operator import Operator
+from ipde_sparse.engine.operators._check import check_m_matrix
+from ipde_sparse.engine.operators._convolution import Convolution
+from ipde_sparse.engine.operators._operator import Operator
 from ipde_sparse.errors import ProblemError
 
 seeds = st.integers(0, 2**32 - 1)

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 from ipde_sparse import Bellman, MonotonicityError, Operator, SizeError, howard
-from ipde_sparse.engine._convolution import Convolution
+from ipde_sparse.engine.operators._convolution import Convolution
 
 EDGES = [*itertools.product(["absorb", "clamp"], repeat=2), ("wrap", "wrap")]
 axes = st.lists(st.tuples(st.integers(2, 5), st.integers(0, 6), st.sampled_from(EDGES)), min_size=1, max_size=3)

@@ -41,7 +41,7 @@ def test_games_are_solved_by_nested_iteration_alone(seed, sense):
     rng = np.random.default_rng(seed)
     matrices, rhs = [random_matrix(rng, 4) for _ in range(2)], rng.normal(size=(2, 4))
     lower, upper = np.sort(rng.normal(size=(2, 4)), axis=0)
-    with mock.patch("ipde_sparse.engine._pace._TAKINGS", 0):
+    with mock.patch("ipde_sparse.engine.policy._pace._TAKINGS", 0):
         result = howard(Bellman(matrices, rhs, sense=sense, lower=lower, upper=upper))
     assert_solves(result, brute_force(matrices, rhs, sense, lower, upper))
 

@@ -200,7 +200,7 @@ def test_a_rank_that_ends_takes_the_job_with_it(middle, words):
 @needs_petsc
 def test_a_rank_that_fails_alone_inside_petsc_ends_the_job():
     middle = (
-        "from ipde_sparse.engine.solvers import _petsc_team\n_petsc_team.PATIENCE = 0.5\n"
+        "from ipde_sparse.parallel import _ranks\n_ranks.PATIENCE = 0.5\n"
         "PETSc.Options()['pc_type'] = 'nonesuch' if mine else 'hypre'"
     )
     finished = run(2, "-c", SCRIPT.format(middle))

@@ -17,9 +17,9 @@ from scipy.signal import correlate
 from scipy.sparse.linalg import spsolve
 
 from ipde_sparse.engine._bellman import Bellman, Layout
-from ipde_sparse.engine._convolution import Convolution
 from ipde_sparse.engine._howard import howard
-from ipde_sparse.engine._operator import Operator
+from ipde_sparse.engine.operators._convolution import Convolution
+from ipde_sparse.engine.operators._operator import Operator
 from ipde_sparse.errors import FormatError, MonotonicityError, ProblemError, SizeError
 from ipde_sparse.formats import export, export_operators, export_policy, load, read_matrix
 

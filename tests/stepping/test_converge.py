@@ -21,8 +21,8 @@ from ipde_sparse import (
     levy,
     solve,
 )
-from ipde_sparse.stepping._estimate import estimate
-from ipde_sparse.stepping._refine import halved
+from ipde_sparse.accuracy._estimate import estimate
+from ipde_sparse.accuracy._refine import halved
 
 HEAT = Problem(Control(diffusion=1), initial=np.cos)
 MARKET = Control(volatility=0.2, drift=0.05 - 0.02, discount=0.05)

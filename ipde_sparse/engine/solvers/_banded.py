@@ -6,9 +6,9 @@ applied to the stand-in.
 
 import numpy as np
 
-from ..._compiled import kernel
 from ..._types import Floats, Ints
-from .._policy_matrix import PolicyMatrix
+from ...parallel import kernel
+from ..policy import PolicyMatrix
 from ._interface import Inverse, Unsuitable
 
 WIDEST = 32
@@ -20,7 +20,7 @@ class Tridiagonal(Inverse):
     exact = True
 
     def __init__(self, matrix: PolicyMatrix) -> None:
-        if matrix._family.bandwidth > 1 or matrix._terms:
+        if matrix._bandwidth > 1 or matrix._terms:
             raise Unsuitable
         self._matrix = matrix
 
@@ -33,7 +33,7 @@ class Tridiagonal(Inverse):
 class Banded(Inverse):
     def __init__(self, matrix: PolicyMatrix) -> None:
         self.exact = matrix._is_own_stand_in
-        if matrix._family.bandwidth > WIDEST and not matrix._stand_in.wide:
+        if matrix._bandwidth > WIDEST and not matrix._stand_in.wide:
             raise Unsuitable
         rows = matrix._thinned()
         width = _bandwidth(rows.indptr, rows.indices, rows.data)

@@ -10,8 +10,8 @@ from scipy import sparse
 
 from ..._types import Floats
 from ...errors import ProblemError
-from .._operator import scale_rows
-from .._policy_matrix import PolicyMatrix
+from ..operators import scale_rows
+from ..policy import PolicyMatrix
 from ._interface import Inverse
 from ._lu import Lu, fitting, separator
 

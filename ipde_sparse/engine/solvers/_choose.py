@@ -5,8 +5,8 @@ import math
 from collections.abc import Iterator
 
 from ...errors import ProblemError
-from .._partition import Team
-from .._policy_matrix import PolicyMatrix
+from ...parallel import Team
+from ..policy import PolicyMatrix
 from . import _cholmod
 from ._banded import Banded, Tridiagonal
 from ._interface import LinearSolver, Supervised
@@ -52,7 +52,7 @@ def _amg(matrix: PolicyMatrix) -> Iterator[Attempt]:
 
 
 def _direct(matrix: PolicyMatrix) -> Iterator[Attempt]:
-    if not matrix._family.convolves:
+    if not matrix._convolves:
         yield Attempt(Tridiagonal)
         if matrix._is_own_stand_in:
             yield Attempt(Banded)
@@ -61,14 +61,14 @@ def _direct(matrix: PolicyMatrix) -> Iterator[Attempt]:
 
 def _auto(matrix: PolicyMatrix, repeats: int) -> Iterator[Attempt]:
     """The thresholds are about where the methods' measured times cross."""
-    size, family = matrix.shape[0], matrix._family
+    size = matrix.shape[0]
     cut = functools.cache(lambda: separator(matrix.stand_in()))
     yield Attempt(Tridiagonal)
     yield Attempt(Banded, 0.15)
-    if size > 1000 and family.bandwidth > size / 8 and matrix._is_own_stand_in and cut() > size / 8:
+    if size > 1000 and matrix._bandwidth > size / 8 and matrix._is_own_stand_in and cut() > size / 8:
         yield Attempt(Smoother, 0.05)  # a graph with no small cut mixes fast, and its coarse levels and factors fill in
     # A factorisation repays its cost only if the matrix stays, and has the small cuts of a plane grid.
-    stays = len(family.generators) == 1 and size <= min(2500 * repeats**1.5, 300_000)
+    stays = not matrix._has_choices and size <= min(2500 * repeats**1.5, 300_000)
     if size > 300 and matrix._sums.min() > (0.5 if stays and repeats >= 30 else 0.05):
         yield Attempt(Smoother, 0.15)
     if size <= 300 or (stays and cut() ** 2 <= 10 * size):

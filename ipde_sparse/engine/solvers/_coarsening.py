@@ -7,9 +7,9 @@ Interpolation keeps few entries per row: with the wide rows of jump stand-ins, c
 import numpy as np
 from scipy import sparse
 
-from ..._compiled import kernel, over_rows
 from ..._types import Floats, Ints
-from .._blocks import csr
+from ...parallel import kernel, over_rows
+from ..operators import csr
 
 Transfer = tuple[sparse.csr_array, sparse.csr_array]
 

@@ -9,9 +9,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..._compiled import over_rows
 from ..._types import Floats
-from .._policy_matrix import PolicyMatrix
+from ...parallel import over_rows
+from ..policy import PolicyMatrix
 from . import _kernels
 
 RESTART = 20

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._types import Floats
 from ...errors import ConvergenceError
-from .._policy_matrix import PolicyMatrix
+from ..policy import PolicyMatrix
 
 
 class LinearSolver(Protocol):

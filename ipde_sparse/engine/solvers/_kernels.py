@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..._compiled import kernel
 from ..._types import Floats
+from ...parallel import kernel
 
 
 @kernel

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..._types import Floats
 from ...errors import ConvergenceError
-from .._policy_matrix import PolicyMatrix
+from ..policy import PolicyMatrix
 from ._gmres import RESTART, Gmres
 from ._interface import Inverse, Unsuitable
 

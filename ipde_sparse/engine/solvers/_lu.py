@@ -6,9 +6,9 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.linalg import splu
 
-from ..._memory import require
 from ..._types import Floats
-from .._policy_matrix import PolicyMatrix
+from ...parallel import require
+from ..policy import PolicyMatrix
 from ._interface import Inverse
 
 _DENSE = 0.1  # share of filled entries from which LAPACK beats SuperLU

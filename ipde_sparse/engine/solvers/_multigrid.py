@@ -8,11 +8,10 @@ from collections.abc import Callable
 import numpy as np
 from scipy import sparse
 
-from ..._compiled import over_rows
 from ..._types import Floats
-from .. import _kernels
-from .._blocks import by_blocks
-from .._policy_matrix import PolicyMatrix
+from ...parallel import over_rows
+from ..operators import add_product, by_blocks
+from ..policy import PolicyMatrix
 from . import _coarsening
 from ._interface import Inverse, Unsuitable
 from ._lu import factorise
@@ -92,5 +91,5 @@ def _galerkin(
 
 
 def _add_product(out: Floats, matrix: sparse.csr_array, vector: Floats) -> Floats:
-    over_rows(_kernels.add_product, out.size, matrix.indptr, matrix.indices, matrix.data, vector, out)
+    over_rows(add_product, out.size, matrix.indptr, matrix.indices, matrix.data, vector, out)
     return out

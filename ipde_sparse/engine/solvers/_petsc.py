@@ -13,10 +13,10 @@ import numpy as np
 
 from ..._types import Floats
 from ...errors import ConvergenceError, ProblemError
-from .._policy_matrix import PolicyMatrix
+from ...parallel import world
+from ..policy import PolicyMatrix
 from ._petsc_library import SOLVER_OPTIONS, defaults, load
 from ._petsc_operator import Product, require_indices, stand_in
-from ._petsc_team import world
 
 # Sparser coarse levels than hypre's own defaults give, which are meant for two dimensions.
 _BOOMERAMG = {

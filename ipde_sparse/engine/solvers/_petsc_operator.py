@@ -10,8 +10,8 @@ import numpy as np
 
 from ..._types import Floats, Ints
 from ...errors import SizeError
-from .._policy_matrix import PolicyMatrix
-from ._petsc_team import Alone, Blocks
+from ...parallel import Alone, Blocks
+from ..policy import PolicyMatrix
 
 
 class Product:
@@ -60,10 +60,7 @@ class Product:
 
 def _ghosts(matrix: PolicyMatrix) -> Ints:
     """The other ranks' rows that any policy can read."""
-    family = matrix._family
-    needed = np.full(matrix.shape[1], family.convolves)
-    for generator in family.generators:
-        needed[generator.links.matrix.indices] = True
+    needed = matrix._columns_read()
     needed[matrix._partition.indices] = False
     return np.flatnonzero(needed)
 

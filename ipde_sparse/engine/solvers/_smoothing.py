@@ -8,8 +8,8 @@ and its traffic; the diagonal makes up for their rounding, so that row sums stay
 import numpy as np
 from scipy import sparse
 
-from ..._compiled import kernel, over_rows
 from ..._types import Floats, Ints
+from ...parallel import kernel, over_rows
 from ._interface import Unsuitable
 
 

@@ -1,0 +1,93 @@
+"""The result of a refinement study, and its table."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from ..plotting import draw_convergence
+from ..stepping import Solution
+from ._box import BoxCheck
+from ._probe import shown
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Row(NamedTuple):
+    """One level. `change` is from the level before, and `order` is None where it cannot be observed."""
+
+    nodes: tuple[int, ...]
+    steps: int | None
+    value: Any
+    change: Any
+    order: float | None
+    seconds: float
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Convergence:
+    """What `converge` found; it prints as a table, followed by anything that limits the answer.
+
+    Attributes
+    ----------
+    value : float or ndarray
+        Extrapolated if `steady`, and otherwise that of the finest level. With `Regimes`, one for each regime.
+    error : float
+        A cautious estimate of the error of `value` from the mesh, the time step and the algebra, and the largest
+        over regimes. It is infinite where the levels give no ground for one. It includes the effect of the box only
+        for the `sides` that were named.
+    order : float or None
+        The order observed on the last three levels, and the lowest over regimes. None if there are fewer, or if
+        their changes differ in sign or are lost in round-off.
+    steady : bool
+        Whether the order has settled.
+    converged : bool
+        Whether `error` is within `tol`; without a `tol`, whether all levels were solved and it is finite.
+    rows : tuple of named tuples
+        For each level ``nodes`` (per axis), ``steps``, ``value``, ``change``, ``order`` and ``seconds``.
+    solution : Solution
+        That of the finest level.
+    box : BoxCheck
+        The change of the value when the sides of the box move, on a coarse level.
+    notes : tuple of str
+        The remarks under the table.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from ipde_sparse import Control, Grid, Problem, converge
+    >>> waves = Problem(Control(diffusion=1, discount=1, source=np.cos))
+    >>> result = converge(waves, Grid(np.arange(16) * np.pi / 8, periodic=True), at=(0,))
+    >>> [row.nodes for row in result.rows], round(result.order, 1)
+    ([(16,), (32,), (64,), (128,)], 2.0)
+    """
+
+    value: Any
+    error: float
+    order: float | None
+    steady: bool
+    converged: bool
+    rows: tuple[Row, ...]
+    solution: Solution
+    box: BoxCheck
+    notes: tuple[str, ...]
+
+    def plot(self) -> "Figure":
+        """Draw the values and their changes, level by level; see `plotting.plot_convergence`."""
+        return draw_convergence(self)
+
+    def __repr__(self) -> str:
+        table = [Row._fields] + [
+            (
+                "×".join(map(str, row.nodes)),
+                shown(row.steps, "d") or "-",
+                shown(row.value, "#.9g"),
+                shown(row.change, "+.2e") or "-",
+                shown(row.order, ".2f") or "-",
+                f"{row.seconds:.2f}",
+            )
+            for row in self.rows
+        ]
+        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+        lines = ["  ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True)) for row in table]
+        origin = f"extrapolated; observed order {self.order:.2f}" if self.steady and self.order else "finest level"
+        return "\n".join([*lines, f"value {shown(self.value, '#.9g')} ± {self.error:.1e} ({origin})", *self.notes])

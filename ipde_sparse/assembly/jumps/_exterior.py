@@ -1,0 +1,105 @@
+"""What a convolution's jumps bring in from outside the box: Σ weight · boundary value where they land.
+
+Within the kernel's reach this is a convolution with the boundary value on a larger lattice. An FFT's error is
+relative to the largest entry, so for growing data the kernel is cut into shells, each meeting only the values
+that it reaches. Atoms beyond the kernel are left to `Far`.
+"""
+
+import math
+
+import numpy as np
+
+from ..._types import Floats, Ints
+from ...engine.operators import Convolution
+from ...model import Field
+from ...parallel import require
+from ..geometry import Boundary, Nodes
+from ._far import Far
+
+_LEVELS = 64  # of distance from the box, into which shells are cut
+_GROWTH = 100.0  # of the boundary value within one shell
+
+
+class Exterior:
+    def __init__(self, factor: Convolution, far: Far, nodes: Nodes, boundary: Boundary) -> None:
+        self._factor, self._nodes, self._boundary = factor, nodes, boundary
+        self._far = far
+        self._owned = slice(nodes.first, nodes.first + nodes.size)
+        self.leaving = factor.leaving[self._owned] + far.mass
+        self._lattice: _Lattice | None = None
+
+    def inflow(self, t: float) -> Field:
+        boundary = self._boundary
+        if boundary.constant == 0 or not self.leaving.any():
+            return 0.0
+        if boundary.constant is not None:
+            return boundary.constant * self.leaving
+        lattice = self._lattice or _Lattice(self._factor, boundary)
+        self._lattice = lattice if boundary.timed else None
+        total = lattice.inflow(t) + self._far.inflow(t) if self._far.mass else lattice.inflow(t)
+        return total.ravel()[self._owned]
+
+
+class _Lattice:
+    """The nodes of the box with those outside it that the kernel reaches."""
+
+    def __init__(self, factor: Convolution, boundary: Boundary) -> None:
+        self._factor, self._boundary = factor, boundary
+        grid, lines, levels, reaches, box = boundary.grid, [], [], [], []
+        for axis, (line, step, edges) in enumerate(zip(grid.axes, grid._steps, factor.edges, strict=True)):
+            radius = factor.kernel.shape[axis] // 2
+            # The boundary value need not exist on a side that no jump crosses.
+            used = np.flatnonzero(factor.kernel.any(axis=tuple(set(range(len(grid.axes))) - {axis}))) - radius
+            low = np.arange(1, 1 - used.min(initial=0) * (edges[0] == "absorb"))
+            high = np.arange(1, 1 + used.max(initial=0) * (edges[1] == "absorb"))
+            lines.append(np.r_[line[0] - low[::-1] * (step or 0), line, line[-1] + high * (step or 0)])
+            levels.append(_level(np.r_[low[::-1], np.zeros(line.size, dtype=int), high], radius))
+            reaches.append(_level(np.abs(np.arange(-radius, radius + 1)) * ("absorb" in edges), radius))
+            box.append(slice(low.size, low.size + line.size))
+        self._shape, self._box = tuple(line.size for line in lines), tuple(box)
+        require(
+            40 * 1.5 ** len(lines) * math.prod(self._shape),
+            "The boundary value on all points that jumps reach",
+            "Use a constant boundary value, a reflecting boundary or fewer nodes.",
+        )
+        level = _farthest(levels)
+        self._outside = level > 0
+        self._level, self._reach = level[self._outside], _farthest(reaches)
+        self._points = [
+            np.broadcast_to(x, self._shape)[self._outside] for x in np.meshgrid(*lines, indexing="ij", sparse=True)
+        ]
+        self._shells: dict[tuple[int, int], Convolution] = {}
+
+    def inflow(self, t: float) -> Floats:
+        if not self._level.size:
+            return np.zeros(self._factor.shape)
+        values = self._boundary.at(t, self._points)
+        tallest = np.zeros(_LEVELS + 1)
+        np.maximum.at(tallest, self._level, np.abs(values))
+        tallest = np.maximum.accumulate(tallest)
+        total, field, done = np.zeros(self._factor.shape), np.zeros(self._shape), 0
+        while done < _LEVELS:
+            shell = done, int(np.searchsorted(tallest, _GROWTH * tallest[done + 1], side="right")) - 1
+            done = shell[1]
+            if tallest[done] == 0:
+                continue
+            if shell not in self._shells:
+                if len(self._shells) > 8 or not self._boundary.timed:
+                    self._shells.clear()
+                kernel = self._factor.kernel * ((shell[0] < self._reach) & (self._reach <= done))
+                self._shells[shell] = Convolution(kernel, self._shape, self._factor.edges)
+            field[self._outside] = values * (self._level <= done)
+            total += self._shells[shell].apply(field.ravel()).reshape(self._shape)[self._box]
+        return total
+
+
+def _level(distance: Ints, radius: int) -> Ints:
+    return (-(-_LEVELS * distance // max(radius, 1))).astype(np.int8)
+
+
+def _farthest(levels: list[Ints]) -> Ints:
+    grids = np.meshgrid(*levels, indexing="ij", sparse=True)
+    out = grids[0]
+    for other in grids[1:]:
+        out = np.maximum(out, other)
+    return out

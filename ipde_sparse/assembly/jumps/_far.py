@@ -1,0 +1,109 @@
+"""Translation-invariant jumps so long that they leave the box from every node.
+
+What they bring in, Σ weight · boundary value where they land, varies slowly with the node, so it is sampled at
+some nodes and interpolated. Their atoms grow sparse with distance, which misses a boundary value that keeps
+oscillating. On a line, a heavy tail is therefore read from an even comb of points for many widths of the box.
+"""
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from ..._types import Floats
+from ...levy import Atoms
+from ..geometry import Boundary
+from ._sizes import Sizes
+
+_SAMPLES = 10_000  # pairs of a node and an atom, unless the grid needs more
+_MOST_ATOMS = 5_000  # from which they are merged
+_TEETH = 64  # of the comb, in one width of the box
+_WIDTHS = 512  # of the box that the comb covers
+
+
+class Far:
+    """The atoms `jumps`, shaped (axis, atom), with their `weights`."""
+
+    def __init__(self, sizes: Sizes, jumps: Floats, weights: Floats, boundary: Boundary) -> None:
+        self._boundary, self._jumps, self._weights = boundary, jumps, weights
+        self.mass = float(weights.sum())
+        self._states = np.zeros(0)  # the comb's points in the box
+        self._combs: list[tuple[Floats, Floats]] = []  # points, and the weights of those seen from the first node
+        if self.mass and boundary.constant is None:
+            lengths = [boundary.grid._length(axis) for axis in range(len(jumps))]
+            heavy = weights[np.abs(jumps[0]) > 4 * lengths[0]].sum() > 1e-6
+            if heavy and len(jumps) == 1 and sizes.plain and not isinstance(sizes.measure, Atoms):
+                self._lay_combs(sizes)
+            elif weights.size > _MOST_ATOMS:
+                self._jumps, self._weights = _merged(jumps, weights, lengths)
+
+    def _lay_combs(self, sizes: Sizes) -> None:
+        """Move a finer quadrature onto the comb by cubic interpolation, keeping as atoms only what lies past it."""
+        grid = self._boundary.grid
+        (line,), span = grid.axes, grid._length(0) * grid.size / (grid.size - 1)  # where the kernel ends
+        gap = span / _TEETH
+        self._states = np.arange(line[0], line[-1], gap)
+        rules = list(sizes.measure._quadrature(gap, _WIDTHS * span, cells=True))
+        jumps, weights = np.concatenate([r.points[:, 0] for r in rules]), np.concatenate([r.weights for r in rules])
+        past = np.zeros(jumps.size, dtype=bool)
+        for direction, edge in zip((-1, 1), self._boundary.edges[0], strict=True):
+            teeth = direction * jumps / gap - _TEETH
+            leaves = (teeth > 0) & (edge == "absorb")
+            on_comb = leaves & (teeth < _TEETH * _WIDTHS)
+            past |= leaves & ~on_comb
+            if on_comb.any():
+                comb = _cubic_deposit(teeth[on_comb], weights[on_comb])[::direction]
+                first = _TEETH if direction > 0 else 1 - _TEETH - comb.size
+                self._combs.append((line[0] + gap * (first + np.arange(comb.size + self._states.size - 1)), comb))
+        self._jumps, self._weights = jumps[None, past], weights[past]
+
+    def inflow(self, t: float) -> Floats:
+        """At every node, in the grid's shape."""
+        from scipy.interpolate import make_interp_spline
+
+        axes, boundary = self._boundary.grid.axes, self._boundary
+        if self._combs:
+            lines = [self._states]
+        else:
+            least = (129, 17, 9, 5)[min(len(axes), 4) - 1]
+            most = max(least, int((_SAMPLES / self._weights.size) ** (1 / len(axes))))
+            lines = [line[np.linspace(0, line.size - 1, min(most, line.size)).round().astype(int)] for line in axes]
+        field = self._summed(t, [x.ravel() for x in np.meshgrid(*lines, indexing="ij")])
+        for points, comb in self._combs:
+            # Not np.correlate, which would wake BLAS's threads once for every state.
+            field += np.einsum("ij,j", sliding_window_view(boundary.at(t, [points]), comb.size), comb)
+        field = field.reshape([line.size for line in lines])
+        for axis, (coarse, fine) in enumerate(zip(lines, axes, strict=True)):
+            if self._combs or coarse.size < fine.size:
+                field = make_interp_spline(coarse, field, axis=axis)(fine)
+        return field
+
+    def _summed(self, t: float, states: list[Floats]) -> Floats:
+        total = np.zeros(states[0].size)
+        chunk = max(1, 1_000_000 // total.size)
+        for first in range(0, self._weights.size, chunk):
+            part = slice(first, first + chunk)
+            points = [(x[:, None] + z).ravel() for x, z in zip(states, self._jumps[:, part], strict=True)]
+            total += self._boundary.at(t, self._boundary.fold(points)).reshape(total.size, -1) @ self._weights[part]
+        return total
+
+
+def _cubic_deposit(places: Floats, weights: Floats) -> Floats:
+    """Weights on 0, 1, 2, … that integrate cubics as the atoms at `places` ≥ 0 do."""
+    first = np.maximum(places.astype(np.int64) - 1, 0)
+    comb = np.zeros(first.max() + 4)
+    for node in range(4):
+        shares = np.prod([(places - first - other) / (node - other) for other in range(4) if other != node], axis=0)
+        comb += np.bincount(first + node, weights * shares, comb.size)
+    return comb
+
+
+def _merged(far: Floats, weights: Floats, lengths: list[float]) -> tuple[Floats, Floats]:
+    """Atoms that are close on the scale of their distance, each group at its centre of mass."""
+    resolution = (200, 24, 6, 3)[min(int(far.any(axis=1).sum()), 4) - 1]
+    keys = np.rint(resolution * np.arcsinh(far / np.array(lengths)[:, None])).astype(np.int64)
+    keys -= keys.min(axis=1, keepdims=True)
+    group = np.unique(np.ravel_multi_index(tuple(keys), keys.max(axis=1) + 1), return_inverse=True)[1]
+    mass = np.bincount(group, weights).astype(float)
+    centres = np.array([np.bincount(group, weights * z) for z in far]) / mass
+    # A centre of mass can fall just short of the box's width, and would then land inside.
+    longest = np.abs(centres / np.array(lengths)[:, None]).max(axis=0)
+    return centres / np.minimum(longest, 1), mass

@@ -1,0 +1,95 @@
+"""Matrices that hold convolutions: sparse + Σ diag(weights)·T."""
+
+import numbers
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from scipy import sparse as sp
+from scipy.sparse.linalg import LinearOperator
+
+from ..._types import Floats
+from ...parallel import require
+from ._convolution import Convolution, Spectra
+
+Term = tuple[Floats, Convolution]
+
+
+class Operator(LinearOperator):
+    """A sparse matrix plus convolutions that are applied by FFT.
+
+    Sums with sparse matrices and other operators, and multiples, are operators too, so that
+    ``identity - dt * (local + jumps)`` can go to `Bellman` without being formed.
+    """
+
+    def __init__(self, sparse: sp.csr_array, terms: Iterable[Term] = ()) -> None:
+        super().__init__(np.float64, sparse.shape)
+        self._sparse = sparse
+        self._terms = tuple(terms)
+
+    def _matvec(self, vector: Any) -> Any:
+        vector = np.asarray(vector).ravel()
+        if np.iscomplexobj(vector):
+            return self._matvec(vector.real) + 1j * self._matvec(vector.imag)
+        vector = vector.astype(float, copy=False)
+        product = self._sparse @ vector
+        spectra: Spectra = {}
+        for weights, convolution in self._terms:
+            product += weights * convolution.apply(vector, spectra)
+        return product
+
+    def diagonal(self) -> Floats:
+        """The main diagonal."""
+        return self._sparse.diagonal() + sum(weights * factor.diagonal for weights, factor in self._terms)
+
+    def tocsr(self) -> sp.csr_array:
+        """The operator as a matrix; a `SizeError` with the size it would need when that is too large."""
+        entries = self._sparse.nnz + sum(factor.entries for _, factor in self._terms)
+        require(
+            40 * entries,
+            f"An operator on {self.shape[0]:,} nodes as a CSR matrix ({entries:,} entries)",
+            "Apply it with @, which uses the FFT, or export it, which writes the Toeplitz factor.",
+        )
+        matrix = self._sparse.copy()
+        for weights, convolution in self._terms:
+            matrix = matrix + scale_rows(convolution.tocsr(), weights)
+        return matrix
+
+    def toarray(self) -> Floats:
+        """The operator as a dense array, for small problems."""
+        require(8 * self.shape[0] ** 2, f"A dense array of shape {self.shape}", "Apply the operator with @.")
+        return self.tocsr().toarray()
+
+    def __add__(self, other: Any) -> Any:
+        if isinstance(other, Operator):
+            return Operator(self._sparse + other._sparse, self._terms + other._terms)
+        if sp.issparse(other):
+            return Operator(sp.csr_array(self._sparse + other), self._terms)
+        return super().__add__(other)
+
+    def __radd__(self, other: Any) -> Any:
+        return self + other
+
+    def __mul__(self, other: Any) -> Any:
+        if isinstance(other, numbers.Real):
+            factor = float(other)
+            return Operator(self._sparse * factor, [(weights * factor, term) for weights, term in self._terms])
+        return super().__mul__(other)
+
+    def __rmul__(self, other: Any) -> Any:
+        return self * other if isinstance(other, numbers.Real) else super().__rmul__(other)
+
+    def __neg__(self) -> Any:
+        return self * -1
+
+    def __sub__(self, other: Any) -> Any:
+        return self + (-other)
+
+    def __rsub__(self, other: Any) -> Any:
+        return -self + other
+
+
+def scale_rows(matrix: sp.csr_array, weights: Floats) -> sp.csr_array:
+    """diag(weights)·matrix, sharing the matrix's index arrays."""
+    data = matrix.data * np.repeat(weights, np.diff(matrix.indptr))
+    return sp.csr_array((data, matrix.indices, matrix.indptr), matrix.shape)

@@ -1,0 +1,25 @@
+"""What the machine offers: compiled loops and their threads, MPI ranks and their launcher, and its memory.
+
+A `Team` is the processes that share a solve, and does nothing when there is one.
+"""
+
+from ._compiled import kernel, over_rows, thread_count
+from ._launcher import in_turn, launched
+from ._memory import limit, require
+from ._ranks import Alone, Blocks, world
+from ._team import Partition, Team
+
+__all__ = [
+    "Alone",
+    "Blocks",
+    "Partition",
+    "Team",
+    "in_turn",
+    "kernel",
+    "launched",
+    "limit",
+    "over_rows",
+    "require",
+    "thread_count",
+    "world",
+]

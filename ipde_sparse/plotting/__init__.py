@@ -1,0 +1,165 @@
+"""Pictures of solutions, refinement studies and matrices. They need matplotlib, the ``plot`` extra.
+
+Every function returns the ``Figure`` and shows nothing: call ``pyplot.show()`` or ``figure.savefig(...)``.
+"""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+from ..errors import ProblemError
+from . import _sparsity
+from ._canvas import axes_or_new, figure_of
+from ._canvas import require_matplotlib as require_matplotlib
+from ._convergence_picture import draw_convergence as draw_convergence
+from ._pictures import draw_policy, draw_value
+from ._pictures import draw_solution as draw_solution
+from ._view import View, view_of
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    from ..accuracy import Convergence
+    from ..stepping import Solution
+
+__all__ = ["plot_convergence", "plot_policy", "plot_solution", "plot_sparsity", "plot_stopping", "plot_value"]
+
+_At = Sequence[float | None] | None
+_Labels = Sequence[str] | None
+
+
+def plot_solution(solution: "Solution", *, at: _At = None, labels: _Labels = None) -> "Figure":
+    """The value and, where there is a choice, the policy, for every regime. The same as ``solution.plot()``.
+
+    Parameters
+    ----------
+    solution : Solution
+    at : tuple, optional
+        A slice, with one entry per axis: None for the one or two axes to draw, and for each other a coordinate,
+        whose nearest node is taken. By default the first two axes are drawn, at the middle node of the others.
+    labels : sequence of str, optional
+        A name for each axis of the grid.
+
+    Examples
+    --------
+    >>> from ipde_sparse import gallery
+    >>> plot_solution(gallery.get("uncertain-butterfly", nodes=81).solve()).axes[0].get_title()
+    'Value, t = 0.25'
+    """
+    return _expect(solution, "Solution").plot(at=at, labels=labels)
+
+
+def plot_value(
+    solution: "Solution", *, at: _At = None, labels: _Labels = None, regime: int | None = None, ax: "Axes | None" = None
+) -> "Figure":
+    """The value, as curves or as a map, with the stopping region marked.
+
+    Parameters
+    ----------
+    solution, at, labels
+        As for `plot_solution`.
+    regime : int, optional
+        The one regime to draw. A map shows only one, so it needs this if there are several.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default in a new figure.
+
+    Examples
+    --------
+    >>> from ipde_sparse import gallery
+    >>> plot_value(gallery.get("spread", nodes=9).solve(), at=(None, 0)).axes[0].get_title()
+    'Value, t = 1, y = 0'
+    """
+    view = _one_panel(solution, at, labels, regime)
+    ax = axes_or_new(ax, 6, 4.4)
+    draw_value(ax, view)
+    return figure_of(ax)
+
+
+def plot_policy(
+    solution: "Solution", *, at: _At = None, labels: _Labels = None, regime: int | None = None, ax: "Axes | None" = None
+) -> "Figure":
+    """The best control at each node, by name, and where it is best to stop or to switch.
+
+    The parameters are those of `plot_value`. Nodes that take the boundary value are left white.
+
+    Examples
+    --------
+    >>> from ipde_sparse import gallery
+    >>> figure = plot_policy(gallery.get("uncertain-butterfly", nodes=81).solve())
+    >>> len(figure.axes[0].get_legend().get_texts())
+    2
+    """
+    return _decisions(_one_panel(solution, at, labels, regime), "Policy", ax)
+
+
+def plot_stopping(
+    solution: "Solution", *, at: _At = None, labels: _Labels = None, regime: int | None = None, ax: "Axes | None" = None
+) -> "Figure":
+    """Where to continue, to stop and to switch. The parameters are those of `plot_value`.
+
+    Examples
+    --------
+    >>> from ipde_sparse import gallery
+    >>> figure = plot_stopping(gallery.get("merton-american-put", nodes=71).solve())
+    >>> [text.get_text() for text in figure.axes[0].get_legend().get_texts()]
+    ['continue', 'stop']
+    """
+    return _decisions(_one_panel(solution, at, labels, regime).without_controls(), "Stopping region", ax)
+
+
+def plot_convergence(study: "Convergence") -> "Figure":
+    """The values of a refinement study with its stated error, and their changes. The same as ``study.plot()``.
+
+    Examples
+    --------
+    >>> from ipde_sparse import gallery
+    >>> len(plot_convergence(gallery.get("barrier-call", nodes=41, steps=5).converge()).axes)
+    2
+    """
+    return _expect(study, "Convergence").plot()
+
+
+def plot_sparsity(matrix: Any, *, ax: "Axes | None" = None) -> "Figure":
+    """Where a square matrix has entries: red for positive, blue for negative, darker for larger.
+
+    Beyond 400 rows, a pixel shows the entry of largest size in its block. A large convolution is never formed:
+    it is drawn from a sample of its rows and offsets.
+
+    Parameters
+    ----------
+    matrix : sparse matrix, array_like or Operator
+    ax : matplotlib.axes.Axes, optional
+
+    Examples
+    --------
+    >>> plot_sparsity([[2, -1], [0, 2]]).axes[0].get_title()
+    '2 rows, 3 entries'
+    """
+    image = _sparsity.pixels(matrix)
+    ax = axes_or_new(ax, 6.4, 5.2)
+    _sparsity.draw(ax, *image)
+    return figure_of(ax)
+
+
+def _expect(given: Any, kind: str) -> Any:
+    if type(given).__name__ != kind:
+        origin = "converge" if kind == "Convergence" else "solve or solve_stationary"
+        raise ProblemError(f"Got a {type(given).__name__}; give the {kind} that {origin} returns.")
+    return given
+
+
+def _one_panel(solution: "Solution", at: _At, labels: _Labels, regime: int | None) -> View:
+    view = view_of(_expect(solution, "Solution"), at, labels)
+    if regime is not None:
+        return view.only(regime)
+    if len(view.axes) == 2 and len(view.regimes) > 1:
+        raise ProblemError(
+            f"One map cannot show {len(view.regimes)} regimes; give regime=, or use plot_solution for all of them."
+        )
+    return view
+
+
+def _decisions(view: View, title: str, ax: Any) -> "Figure":
+    ax = axes_or_new(ax, *((5.5, 4.8) if len(view.axes) == 2 else (7, 2.2 + 0.3 * len(view.regimes))))
+    draw_policy(ax, view, title)
+    return figure_of(ax)

@@ -1,0 +1,161 @@
+"""Pictures of a solution. Each node colours its own cell, so graded grids are drawn to scale."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._types import Floats
+from ._canvas import new_figure
+from ._view import GIVEN, STOP, SWITCH, View, view_of
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from ..stepping import Solution
+
+# Paul Tol's colours, which stay apart under colour blindness; stopping is grey, and switching pale.
+_CONTROLS = ("#4477aa", "#ee6677", "#228833", "#ccbb44", "#66ccee", "#aa3377")
+_SWITCHES = ("#bbccee", "#ffcccc", "#ccddaa", "#eeeebb", "#cceeff", "#ddbbdd")
+_STOPPED = "#c8c8c8"
+
+
+def draw_solution(
+    solution: "Solution", at: Sequence[float | None] | None, labels: Sequence[str] | None, detached: bool = False
+) -> "Figure":
+    view = view_of(solution, at, labels)
+    count = len(view.regimes)
+    if len(view.axes) == 2:
+        columns = 1 + view.has_choice
+        figure = new_figure(5.2 * columns, 4.1 * count, detached)
+        for regime, panels in enumerate(figure.subplots(count, columns, squeeze=False)):
+            draw_value(panels[0], view.only(regime), (view.values.min(), view.values.max()))
+            if view.has_choice:
+                draw_policy(panels[1], view.only(regime))
+    elif view.has_choice:
+        heights = [3, 1.6 if _is_scale(view) else 0.28 * count]
+        figure = new_figure(7, sum(heights) + 1.3, detached)
+        above, below = figure.subplots(2, sharex=True, height_ratios=heights)
+        draw_value(above, view)
+        draw_policy(below, view)
+        above.set_xlabel("")
+        below.set_title("")
+    else:
+        figure = new_figure(7, 4, detached)
+        draw_value(figure.add_subplot(), view)
+    return figure
+
+
+def draw_value(ax: Any, view: View, limits: tuple[float, float] | None = None) -> None:
+    """Curves for all regimes, or a map of the first; with the stopping region marked."""
+    stopped = view.decisions == STOP
+    if len(view.axes) == 1:
+        (x,) = view.axes
+        for values, held, regime in zip(view.values, stopped, view.regimes, strict=True):
+            (curve,) = ax.plot(x, values, label=regime, zorder=3, **({} if regime else {"color": "#222222"}))
+            if held.any():
+                # Doubled points, so that a region of one node shows too.
+                edges = np.repeat(_edges(x), 2)[1:-1]
+                band = np.where(np.repeat(held, 2), np.interp(edges, x, values), np.nan)
+                ax.plot(edges, band, color=curve.get_color(), alpha=0.22, linewidth=7, solid_capstyle="butt")
+        if stopped.any():
+            ax.plot([], [], color=_STOPPED, linewidth=7, solid_capstyle="butt", label="stop")
+        if stopped.any() or view.regimes[0]:
+            ax.legend(frameon=False)
+        ax.set_ylabel("value")
+        ax.grid(alpha=0.25)
+    else:
+        values = view.values[0].T
+        low, high = limits or (None, None)
+        mesh = ax.pcolormesh(*map(_edges, view.axes), values, vmin=low, vmax=high, rasterized=True)
+        ax.figure.colorbar(mesh, ax=ax)
+        if np.ptp(values) > 1e-9 * np.abs(values).max():
+            levels = np.linspace(values.min(), values.max(), 11)[1:-1]
+            ax.contour(*view.axes, values, levels, colors="white", linewidths=0.5, alpha=0.5, linestyles="solid")
+        if stopped[0].any() and not stopped[0].all():
+            ax.contour(*view.axes, stopped[0].T.astype(float), [0.5], colors="#ee6677", linewidths=1.5)
+    _finish(ax, view, "Value")
+
+
+def draw_policy(ax: Any, view: View, title: str = "Policy") -> None:
+    """A strip for each regime, or a map of the first. Many controls are read off a scale rather than a legend."""
+    from matplotlib import colors, patches
+
+    present = np.unique(view.decisions)
+    palette = np.array([colors.to_rgba(_colour(view, decision)) for decision in present])
+    # The edge of the box needs no entry in the legend, but a region outside the domain does.
+    inner = view.decisions[(slice(None), *[slice(1, -1)] * len(view.axes))]
+    listed = [d for d in [*present[present >= 0], *present[present < 0][::-1]] if d != GIVEN or (inner == GIVEN).any()]
+    if _is_scale(view):
+        listed = [decision for decision in listed if decision < 0]
+    handles = [patches.Patch(facecolor=_colour(view, d), edgecolor="#888888", label=view.name(d)) for d in listed]
+
+    def paint(x: Floats, y: Floats, decisions: Any, **options: Any) -> None:
+        ranks, cmap = np.searchsorted(present, decisions), colors.ListedColormap(palette)
+        ax.pcolormesh(x, y, ranks, cmap=cmap, vmin=-0.5, vmax=present.size - 0.5, rasterized=True, **options)
+
+    x, count = _edges(view.axes[0]), len(view.regimes)
+    if len(view.axes) == 2:
+        paint(x, _edges(view.axes[1]), view.decisions[0].T)
+        if _is_scale(view):
+            from matplotlib.cm import ScalarMappable
+
+            scale = ScalarMappable(colors.Normalize(0, len(view.controls) - 1), "plasma")
+            _name_ticks(ax.figure.colorbar(scale, ax=ax), view)
+    elif _is_scale(view):
+        top = len(view.controls) - 1
+        bands = np.linspace(-0.06 * top, 1.06 * top, count + 1)
+        paint(x, bands, view.decisions[::-1], alpha=(view.decisions[::-1] < 0).astype(float))
+        for decisions, regime in zip(view.decisions, view.regimes, strict=True):
+            chosen = np.where(decisions >= 0, decisions, np.nan)
+            (curve,) = ax.plot(np.repeat(x, 2)[1:-1], np.repeat(chosen, 2), label=regime)
+            handles += [curve] * (count > 1)
+        _name_ticks(ax.yaxis, view)
+    else:
+        paint(x, np.linspace(-0.5, count - 0.5, count + 1), view.decisions)
+        ax.hlines(np.arange(1, count) - 0.5, x[0], x[-1], colors="white", linewidths=2)
+        ax.set_yticks(range(count), [regime or title.split()[0].lower() for regime in view.regimes])
+        ax.tick_params(axis="y", length=0)
+        ax.set_ylim(count - 0.5, -0.5)
+    _finish(ax, view, title)
+    if handles:
+        from matplotlib.transforms import offset_copy
+
+        columns = 4 if len(view.axes) == 1 else 3 if len(handles) == 3 else 2
+        below = offset_copy(ax.transAxes, ax.figure.figure, y=-32, units="points")
+        place = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "bbox_transform": below}
+        ax.legend(handles=handles, ncols=columns, frameon=False, fontsize="small", **place)
+
+
+def _is_scale(view: View) -> bool:
+    return len(view.controls) > len(_CONTROLS)
+
+
+def _colour(view: View, decision: int) -> Any:
+    if decision < 0:
+        return {GIVEN: "white", STOP: _STOPPED}.get(decision, _SWITCHES[(SWITCH - decision) % len(_SWITCHES)])
+    if _is_scale(view):
+        from matplotlib import colormaps
+
+        return colormaps["plasma"](decision / (len(view.controls) - 1))
+    return _CONTROLS[decision]
+
+
+def _name_ticks(scale: Any, view: View) -> None:
+    count = len(view.controls)
+    ticks = range(0, count, -(-count // 7))
+    scale.set_ticks(ticks, labels=[view.controls[k] for k in ticks], fontsize="small")
+
+
+def _edges(nodes: Floats) -> Floats:
+    return np.r_[nodes[0], (nodes[1:] + nodes[:-1]) / 2, nodes[-1]]
+
+
+def _finish(ax: Any, view: View, title: str) -> None:
+    ax.set(xlabel=view.labels[0], xlim=view.axes[0][[0, -1]])
+    if len(view.axes) == 2:
+        ax.set(ylabel=view.labels[1], ylim=view.axes[1][[0, -1]])
+        if np.isclose(np.ptp(view.axes[0]) / np.ptp(view.axes[1]), 1):
+            ax.set_box_aspect(1)
+    regime = view.regimes[0] if len(view.regimes) == 1 else ""
+    ax.set_title(", ".join(filter(None, [title, regime, view.caption])))
