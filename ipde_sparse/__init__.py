@@ -10,32 +10,46 @@ from .assembly import System, assemble
 from .engine import Bellman, HowardResult, Stats, howard
 from .engine.operators import Operator, check_m_matrix
 from .engine.solvers import LinearSolver
-from .errors import ConvergenceError, FormatError, IPDEError, MonotonicityError, ProblemError, SizeError
+from .errors import (
+    AccuracyWarning,
+    ConvergenceError,
+    FormatError,
+    IPDEError,
+    MonotonicityError,
+    ProblemError,
+    SizeError,
+)
 from .formats import export, export_operators, export_policy, load, read_matrix
-from .model import Control, Grid, Jumps, Problem, Regimes, clustered
+from .model import Control, Event, Grid, Impulse, Jumps, Outside, Problem, Push, Regimes, Slope, clustered
 from .stepping import BDF2, Solution, Theta, solve, solve_stationary
 
 __version__ = "0.1.0"
 
 __all__ = [
     "BDF2",
+    "AccuracyWarning",
     "Bellman",
     "BoxCheck",
     "Control",
     "Convergence",
     "ConvergenceError",
+    "Event",
     "FormatError",
     "Grid",
     "HowardResult",
     "IPDEError",
+    "Impulse",
     "Jumps",
     "LinearSolver",
     "MonotonicityError",
     "Operator",
+    "Outside",
     "Problem",
     "ProblemError",
+    "Push",
     "Regimes",
     "SizeError",
+    "Slope",
     "Solution",
     "Stats",
     "System",

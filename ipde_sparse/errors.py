@@ -1,6 +1,14 @@
 """The library's errors. Each message says what is wrong, where, and what to change."""
 
-__all__ = ["ConvergenceError", "FormatError", "IPDEError", "MonotonicityError", "ProblemError", "SizeError"]
+__all__ = [
+    "AccuracyWarning",
+    "ConvergenceError",
+    "FormatError",
+    "IPDEError",
+    "MonotonicityError",
+    "ProblemError",
+    "SizeError",
+]
 
 
 class IPDEError(Exception):
@@ -25,6 +33,10 @@ class SizeError(IPDEError):
 
 class FormatError(IPDEError):
     """A file or folder cannot be read or written as asked."""
+
+
+class AccuracyWarning(UserWarning):
+    """A returned value has lost its digits."""
 
 
 class IllPosedError(MonotonicityError, ProblemError):

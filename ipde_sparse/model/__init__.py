@@ -1,25 +1,47 @@
 """What the user states: grids, controls and problems. No matrices."""
 
-from ._coefficient import Coefficient, Field, call, frozen, matrix, real_values, takes_time, vector
+from ._coefficient import (
+    UNCHOSEN,
+    Chosen,
+    Coefficient,
+    Field,
+    Signature,
+    call,
+    frozen,
+    matrix,
+    real_values,
+    signature,
+    vector,
+)
 from ._control import Control, Jumps
 from ._grid import Grid, clustered, describe_point, uniform_step
+from ._moves import Event, Impulse, Push
 from ._problem import Problem, Regimes
+from ._sides import Outside, Slope
 
 __all__ = [
+    "UNCHOSEN",
+    "Chosen",
     "Coefficient",
     "Control",
+    "Event",
     "Field",
     "Grid",
+    "Impulse",
     "Jumps",
+    "Outside",
     "Problem",
+    "Push",
     "Regimes",
+    "Signature",
+    "Slope",
     "call",
     "clustered",
     "describe_point",
     "frozen",
     "matrix",
     "real_values",
-    "takes_time",
+    "signature",
     "uniform_step",
     "vector",
 ]

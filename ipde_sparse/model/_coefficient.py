@@ -1,8 +1,9 @@
 """Coefficients: numbers, arrays of the grid's shape, or vectorised functions of [t,] the coordinates."""
 
 import inspect
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Collection, Mapping, Sequence
+from types import MappingProxyType
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,6 +14,11 @@ from ._grid import Grid
 Field = float | Floats
 """A coefficient's values: one number where it is constant."""
 
+Chosen = Mapping[str, Floats]
+"""Values of control variables by name, each shaped like the points that they go with."""
+
+UNCHOSEN: Chosen = MappingProxyType({})
+
 
 def frozen(value: Any) -> Any:
     """`value` with its arrays copied and its lists turned to tuples, so that later edits cannot reach it."""
@@ -22,39 +28,64 @@ def frozen(value: Any) -> Any:
     return tuple(frozen(item) for item in value) if isinstance(value, list | tuple) else value
 
 
-def takes_time(function: Callable[..., Any], dim: int, jump_dim: int, what: str) -> bool:
-    """Whether the first argument is t. Any signature but [t,] coordinates[, jump] is an error."""
+class Signature(NamedTuple):
+    """How a user's function is called: with t or not, and which control variables follow its usual arguments."""
+
+    timed: bool = False
+    positional: tuple[str, ...] = ()
+    keywords: tuple[str, ...] = ()
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        return self.positional + self.keywords
+
+
+def signature(
+    function: Callable[..., Any], dim: int, jump_dim: int, what: str, variables: Collection[str] = ()
+) -> Signature:
+    """Any arguments but [t,] coordinates[, jump][, variables] are an error."""
     count = dim + jump_dim
     function = function.pyfunc if isinstance(function, np.vectorize) else function
     if isinstance(function, np.ufunc):
-        names, open_ended, valid = ["x"] * function.nin, False, True
+        parameters = [inspect.Parameter("_", inspect.Parameter.POSITIONAL_ONLY)] * function.nin
     else:
         try:
-            parameters = inspect.signature(function).parameters.values()
+            parameters = list(inspect.signature(function).parameters.values())
         except (TypeError, ValueError):
-            return False  # a built-in that does not tell; a wrong call is reported when it is made
-        required = [p for p in parameters if p.default is p.empty and p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
-        names = [p.name for p in required]
-        open_ended = any(p.kind == p.VAR_POSITIONAL for p in parameters)
-        valid = all(p.kind != p.KEYWORD_ONLY for p in required)
+            return Signature()  # a built-in that does not tell; a wrong call is reported when it is made
+    required = [p for p in parameters if p.default is p.empty and p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
+    names = [p.name for p in required if p.kind != p.KEYWORD_ONLY]
     timed = names[:1] == ["t"]
-    given = len(names) - timed
-    if valid and "t" not in names[1:] and (given == count or (open_ended and given < count)):
-        return timed
+    usual, extra = names[timed : timed + count], tuple(names[timed + count :])
+    keywords = tuple(p.name for p in parameters if p.name in variables and p.name not in names)
     wanted = [["x"], ["x", "y"]][dim - 1] if dim < 3 else [f"x{i + 1}" for i in range(dim)]
     wanted += ["z"] if jump_dim == 1 else [f"z{i + 1}" for i in range(jump_dim)]
+    if clashing := [name for name in usual if name in variables]:
+        raise ProblemError(
+            f"The {what} has the variable {clashing[0]!r} in the place of a coordinate. Variables come after the "
+            f"{count} usual argument{'s' * (count > 1)}, and need names of their own: `lambda {', '.join(wanted)}, c:`."
+        )
+    complete = len(usual) == count or any(p.kind == p.VAR_POSITIONAL for p in parameters)
+    unknown = {p.name for p in required if p.kind == p.KEYWORD_ONLY or p.name in extra} - set(variables)
+    if complete and not unknown and "t" not in usual:
+        return Signature(timed, extra, keywords)
+    further = f" It may then take {', '.join(variables)}, from `choose`." if variables else ""
     raise ProblemError(
-        f"The {what} takes the arguments ({', '.join(names)}), which do not fit a grid with {dim} "
+        f"The {what} takes the arguments ({', '.join(p.name for p in required)}), which do not fit a grid with {dim} "
         f"{'axis' if dim == 1 else 'axes'}. Write `lambda {', '.join(wanted)}:`, or "
-        f"`lambda t, {', '.join(wanted)}:` if it depends on time."
+        f"`lambda t, {', '.join(wanted)}:` if it depends on time.{further}"
     )
 
 
-def call(function: Callable[..., Any], arguments: Sequence[Any], what: str) -> Any:
+def call(
+    function: Callable[..., Any], takes: Signature, t: float, usual: Sequence[Any], chosen: Chosen, what: str
+) -> Any:
     """Call a user's function. NaN and overflow are left to the caller, which can tell where they matter."""
+    arguments = [t, *usual] if takes.timed else [*usual]
+    arguments += [chosen[name].copy() for name in takes.positional]  # the function may write to its arguments
     try:
         with np.errstate(all="ignore"):
-            return function(*arguments)
+            return function(*arguments, **{name: chosen[name].copy() for name in takes.keywords})
     except IPDEError:
         raise
     except (TypeError, ValueError) as error:
@@ -83,18 +114,19 @@ def real_values(result: Any, shape: tuple[int, ...], what: str) -> Field:
 class Coefficient:
     """One coefficient, checked against a grid. `what` names it in errors."""
 
-    def __init__(self, value: Any, grid: Grid, what: str) -> None:
+    def __init__(self, value: Any, grid: Grid, what: str, variables: Collection[str] = ()) -> None:
         self.what = what
         self.function = value if callable(value) else None
-        self.timed = self.function is not None and takes_time(value, len(grid.axes), 0, what)
+        self._takes = signature(value, len(grid.axes), 0, what, variables) if callable(value) else Signature()
+        self.timed, self.variables = self._takes.timed, self._takes.variables
         self.given = None if self.function is not None else real_values(value, grid.shape, what)
 
-    def at(self, t: float, points: Sequence[Floats], part: slice = slice(None)) -> Field:
+    def at(self, t: float, points: Sequence[Floats], part: slice = slice(None), chosen: Chosen = UNCHOSEN) -> Field:
         """The values at `points`, one array per axis. For an array, `part` of its first axis is those points."""
         if self.function is None:
             assert self.given is not None
             return self.given if isinstance(self.given, float) else self.given[part]
-        result = call(self.function, [t, *points] if self.timed else points, self.what)
+        result = call(self.function, self._takes, t, points, chosen, self.what)
         return real_values(result, points[0].shape, self.what)
 
 
@@ -108,24 +140,26 @@ def _is_single(value: Any, grid: Grid) -> bool:
     return len(value) == grid.shape[0] != dim
 
 
-def vector(value: Any, grid: Grid, name: str, owner: str) -> list[Coefficient]:
+def vector(value: Any, grid: Grid, name: str, owner: str, variables: Collection[str] = ()) -> list[Coefficient]:
     """One coefficient per axis."""
     dim = len(grid.axes)
     if _is_single(value, grid):
         if dim == 1 or (isinstance(value, int | float | np.number) and value == 0):
-            return [Coefficient(value, grid, f"{name} of {owner}")] * dim
+            return [Coefficient(value, grid, f"{name} of {owner}", variables)] * dim
     elif len(value) == dim:
-        return [Coefficient(item, grid, f"{name}[{i}] of {owner}") for i, item in enumerate(value)]
+        return [Coefficient(item, grid, f"{name}[{i}] of {owner}", variables) for i, item in enumerate(value)]
     elif dim == 1:
         real_values(value, grid.shape, f"{name} of {owner}")
     raise ProblemError(f"The {name} of {owner} must be a list of {dim} coefficients, one for each axis.")
 
 
-def matrix(value: Any, grid: Grid, name: str, owner: str, square: bool) -> Coefficient | list[list[Coefficient]]:
+def matrix(
+    value: Any, grid: Grid, name: str, owner: str, square: bool, variables: Collection[str] = ()
+) -> Coefficient | list[list[Coefficient]]:
     """One coefficient, which multiplies the identity, or one row of coefficients per axis."""
     dim = len(grid.axes)
     if _is_single(value, grid):
-        return Coefficient(value, grid, f"{name} of {owner}")
+        return Coefficient(value, grid, f"{name} of {owner}", variables)
     nested = len(value) == dim and all(isinstance(row, tuple) or np.ndim(row) > 0 for row in value)
     lengths = {len(row) for row in value} if nested else {0}
     if len(lengths) > 1 or lengths == {0} or (square and lengths != {dim}):
@@ -135,6 +169,6 @@ def matrix(value: Any, grid: Grid, name: str, owner: str, square: bool) -> Coeff
             f"grid's shape {grid.shape}) or nested lists of them, {dim}×{dim if square else 'P'}."
         )
     return [
-        [Coefficient(item, grid, f"{name}[{i}][{j}] of {owner}") for j, item in enumerate(row)]
+        [Coefficient(item, grid, f"{name}[{i}][{j}] of {owner}", variables) for j, item in enumerate(row)]
         for i, row in enumerate(value)
     ]

@@ -1,9 +1,12 @@
 """One control's coefficients, and its jump terms."""
 
+import math
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
+
+import numpy as np
 
 from ..errors import ProblemError
 from ..levy import Measure
@@ -86,9 +89,13 @@ class Control:
     drift : coefficient, or a list of N
         b.
     discount, source : coefficient
-        c and f.
+        c and f. A source of -inf under "max", or +inf under "min", forbids the control at that node.
     jumps : levy.Measure, Jumps, or a list of them, optional
         Terms that add.
+    choose : dict, optional
+        Up to three continuous variables with their bounds, as in ``{"c": (0.01, 2)}``, chosen at each node and
+        time. The bounds are finite coefficients. Every other coefficient of this control, and the rate and size
+        of its jumps, takes those that it needs by name after its usual arguments: ``lambda t, x, c:``.
     name : str, optional
         Used in messages, plots and exported files.
 
@@ -104,6 +111,7 @@ class Control:
     discount: Any = 0
     source: Any = 0
     jumps: Any = None
+    choose: Any = None
     name: str | None = None
 
     def __post_init__(self) -> None:
@@ -112,6 +120,7 @@ class Control:
             raise ProblemError(f"{owner} has both diffusion and volatility; give one (diffusion = volatility²/2).")
         for field in ("diffusion", "volatility", "drift", "discount", "source", "jumps"):
             object.__setattr__(self, field, frozen(getattr(self, field)))
+        object.__setattr__(self, "choose", checked_variables(self.choose, owner))
         for term in self._listed_jumps:
             if not isinstance(term, Measure | Jumps):
                 raise ProblemError(
@@ -126,3 +135,25 @@ class Control:
     @property
     def _jump_terms(self) -> list[Jumps]:
         return [term if isinstance(term, Jumps) else Jumps(term) for term in self._listed_jumps]
+
+
+def checked_variables(choose: Any, owner: str) -> dict[str, tuple[Any, Any]] | None:
+    """A copy of `choose`, or None if it is empty. Bounds that vary are checked where they are sampled."""
+    if choose is None:
+        return None
+    if not isinstance(choose, Mapping) or len(choose) > 3:
+        raise ProblemError(f"{owner} has choose={choose!r}; give up to three variables, as in {{'c': (0, 1)}}.")
+    for name, bounds in choose.items():
+        if not isinstance(name, str) or not name.isidentifier() or name == "t":
+            clash = "clashes with the time" if name == "t" else "cannot be an argument's"
+            raise ProblemError(f"{owner} has a variable {name!r}, whose name {clash}; rename it.")
+        if not np.iterable(bounds) or isinstance(bounds, str) or len(tuple(bounds)) != 2:
+            raise ProblemError(f"{owner} has the bounds {bounds!r} for {name!r}; give a pair (low, high).")
+        known = [bound for bound in bounds if isinstance(bound, int | float | np.number)]
+        if not all(map(math.isfinite, known)) or known != sorted(known):
+            fault = "reversed" if all(map(math.isfinite, known)) else "not finite"
+            raise ProblemError(
+                f"{owner} has the bounds {bounds!r} for {name!r}, which are {fault} at every node; "
+                "give finite low ≤ high, wide enough for the optimum."
+            )
+    return {name: frozen(tuple(bounds)) for name, bounds in choose.items()} or None

@@ -10,6 +10,7 @@ from .._types import Floats
 from ..errors import ProblemError
 from ._coefficient import frozen
 from ._control import Control
+from ._moves import Event, Impulse, Push
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,16 +22,20 @@ class Problem:
     controls : Control or list of Control
     initial : coefficient, optional
         u at t = 0. A stationary problem needs none.
-    boundary : number, function, "reflecting", or a list with one entry per axis
+    boundary : number, function, "reflecting", "constrained", Outside, Slope, or a list with one entry per axis
         A number or function is u on the edge nodes and everywhere outside, where jumps land. "reflecting"
-        puts a state that leaves back at the nearest point of the box. An entry of a list is one of these or
-        a ``(low, high)`` pair of them.
+        puts a state that leaves back at the nearest point of the box. "constrained" forbids every choice that
+        could take it across. An entry of a list is one of these or a ``(low, high)`` pair of them.
     domain : true/false coefficient, optional
-        Nodes where it is false take the boundary value.
+        Where it is false, u is the boundary value. The edge of a function is found between the nodes.
     lower_obstacle, upper_obstacle : coefficient, optional
         Keep ``lower ≤ u ≤ upper``, under either sense. They overrule the boundary value on edge nodes, but do
         not reach outside the box or the domain.
     sense : {"min", "max"}
+    events : Event or list of Event
+        Changes of u at given times. Those at one time apply in this order.
+    interventions : Impulse, Push, or a list of them
+        Instant moves, open at every time.
 
     Examples
     --------
@@ -47,9 +52,13 @@ class Problem:
     lower_obstacle: Any = None
     upper_obstacle: Any = None
     sense: str = "min"
+    events: Any = ()
+    interventions: Any = ()
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "controls", _members(self.controls, Control, "controls"))
+        object.__setattr__(self, "events", _listed(self.events, "events", Event))
+        object.__setattr__(self, "interventions", _listed(self.interventions, "interventions", Impulse, Push))
         if not isinstance(self.sense, str) or self.sense not in ("min", "max"):
             raise ProblemError(f"sense is {self.sense!r}; it must be 'min' or 'max'.")
         for field in ("initial", "boundary", "domain", "lower_obstacle", "upper_obstacle"):
@@ -99,13 +108,18 @@ class Regimes:
             object.__setattr__(self, "rates", frozen(_checked_rates(self.rates, len(problems))))
 
 
-def _members(value: Any, kind: type, name: str) -> tuple[Any, ...]:
-    members = tuple(value) if isinstance(value, Iterable) else (value,)
-    if not members:
-        raise ProblemError(f"There are no {name}; give at least one {kind.__name__}.")
+def _listed(value: Any, name: str, *kinds: type) -> tuple[Any, ...]:
+    members = () if value is None else tuple(value) if isinstance(value, Iterable) else (value,)
     for number, member in enumerate(members):
-        if not isinstance(member, kind):
-            raise ProblemError(f"{name}[{number}] is {type(member).__name__}; it must be a {kind.__name__}.")
+        if not isinstance(member, kinds):
+            wanted = " or ".join(f"a{'n' * (kind.__name__[0] in 'EI')} {kind.__name__}" for kind in kinds)
+            raise ProblemError(f"{name}[{number}] is {type(member).__name__}; it must be {wanted}.")
+    return members
+
+
+def _members(value: Any, kind: type, name: str) -> tuple[Any, ...]:
+    if not (members := _listed(value, name, kind)):
+        raise ProblemError(f"There are no {name}; give at least one {kind.__name__}.")
     return members
 
 

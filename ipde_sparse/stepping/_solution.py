@@ -8,9 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._types import Flags, Floats, Ints
-from ..assembly import Scheme
-from ..engine import Outcome, Stats, settle
-from ..engine.policy import Equation, Family, improve
+from ..engine import Stats
 from ..errors import ProblemError
 from ..model import Grid
 from ..plotting import draw_solution
@@ -34,6 +32,13 @@ class Solution:
         Where an obstacle binds.
     switch : ndarray of int or None
         With a switching cost, the regime to move to, and -1 where it is best to stay.
+    chosen : dict of ndarray
+        For each variable of a `choose`, its value at each node; NaN where it does not apply.
+    intervention : ndarray of int
+        The index of the intervention made at each node, or -1.
+    average : float or None
+        From `solve_ergodic`, the long-run average. `values` are then known up to a constant, and `error_bound`
+        is that of the average.
     monotone : bool
         Whether every step obeyed the comparison principle.
     error_bound : float
@@ -61,7 +66,12 @@ class Solution:
     stats: Stats
     grid: Grid
     time: float | None
-    _names: tuple[str | None, ...] = ()
+    chosen: dict[str, Floats] = field(default_factory=dict)
+    intervention: Ints
+    average: float | None = None
+    _names: tuple[str | None, ...] = ()  # of the controls
+    _intervention_names: tuple[str | None, ...] = ()
+    _rate: Floats | None = None  # u_t, to the order of the time stepping; None if stationary or unknown
     _free: Flags | None = None  # where the equation holds, rather than a boundary value
     _saved: dict[float, "Solution"] = field(default_factory=dict)
 
@@ -112,37 +122,3 @@ class Solution:
             f"{'monotone' if self.monotone else 'not monotone'}, error_bound={self.error_bound:.1e}, "
             f"{self.stats.seconds:.2g} s)"
         )
-
-
-def fields_of(scheme: Scheme, equation: Equation, outcome: Outcome, t: float, tol: float) -> dict[str, Any]:
-    """The arrays and the bound of a `Solution`, from policy iteration's flat outcome."""
-    values, policy, stopped, bound = settle(equation, outcome, tol)
-    partition, held, controls = scheme.partition, scheme.held(t), len(scheme.matrices)
-    here = held.imposed(partition.local(values))
-    values = partition.gather(here)
-    stopped = stopped.reshape(scheme.shape)
-    if held.lower is not None or held.upper is not None:
-        touching = partition.gather((here == held.lower) | (here == held.upper)) & ~partition.gather(scheme.free(t))
-        _extend_to_edges(stopped, touching.reshape(scheme.shape), len(scheme.grid.axes))
-    switch = None
-    if equation.family.instant:
-        switch = np.where((policy >= controls) & ~stopped.ravel(), policy - controls, -1).reshape(scheme.shape)
-        staying = equation._replace(family=Family(equation.family.generators[:controls], partition))
-        policy = partition.gather(improve(staying, values, None, np.inf, np.inf).policy)
-    return {
-        "values": values.reshape(scheme.shape),
-        "policy": policy.reshape(scheme.shape),
-        "stopped": stopped,
-        "switch": switch,
-        "error_bound": bound,
-        "grid": scheme.grid,
-        "_free": partition.gather(scheme.free(t)).reshape(scheme.shape),
-        "_names": scheme.layout.names[:controls],
-    }
-
-
-def _extend_to_edges(stopped: Flags, touching: Flags, dim: int) -> None:
-    """An edge node whose given value is the obstacle has no say of its own, so it follows its neighbour."""
-    for axis in range(-dim, 0):
-        flags, ties = stopped.swapaxes(0, axis), touching.swapaxes(0, axis)
-        flags[[0, -1]] |= ties[[0, -1]] & flags[[1, -2]]

@@ -14,7 +14,8 @@ from ..model import Grid, Problem, Regimes
 from ..parallel import require
 from ._methods import BDF2, Level, Theta, steps_of
 from ._progress import Progress
-from ._solution import Solution, fields_of
+from ._report import fields_of
+from ._solution import Solution
 from ._times import stated_times, with_saved
 
 
@@ -102,6 +103,7 @@ def _initial_solution(scheme: Scheme, values: Floats, howard: Howard) -> Solutio
         policy=np.zeros(shape, dtype=np.int32),
         stopped=np.zeros(shape, dtype=bool),
         switch=switch,
+        intervention=np.full(shape, -1),
         monotone=True,
         error_bound=0.0,
         stats=howard.stats,

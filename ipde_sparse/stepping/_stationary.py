@@ -18,7 +18,8 @@ from ..engine.solvers import LinearSolver, make_solver, team_of
 from ..errors import IPDEError, ProblemError
 from ..model import Control, Grid, Jumps, Problem, Regimes
 from ._progress import Progress
-from ._solution import Solution, fields_of
+from ._report import fields_of
+from ._solution import Solution
 
 _COARSEST = 64  # nodes along the longest axis
 

@@ -7,17 +7,23 @@ import numpy as np
 
 from ..._types import Flags, Floats
 from ...errors import ProblemError
-from ...model import Coefficient, Grid, describe_point, frozen
+from ...model import Coefficient, Grid, Outside, Slope, describe_point, frozen
 from ._nodes import Nodes
 
 _FORMS = (
-    "a number, a function, 'reflecting', or a list with one entry per axis, each one of these or a "
-    "(low, high) pair of them"
+    "a number, a function, 'reflecting', 'constrained', Outside(value), Slope(value), or a list with one entry per "
+    "axis, each one of these or a (low, high) pair of them"
 )
+# What a convolution sees past each kind of side.
+_EDGES = {"value": "absorb", "outside": "absorb", "periodic": "wrap"}
 
 
 class Boundary:
-    """`sides[axis]` holds the low and the high value, with None where the side reflects or wraps."""
+    """For each axis, pairs for its low and its high side.
+
+    `kinds` are "value", "outside", "slope", "reflecting", "constrained" or "periodic". `sides` holds the value of u
+    beyond the first two kinds, and `slopes` the derivative on the third; both are None on other sides.
+    """
 
     def __init__(self, stated: Any, grid: Grid, owner: str) -> None:
         self.grid = grid
@@ -32,28 +38,41 @@ class Boundary:
             entries = list(stated)
         else:
             raise ProblemError(f"The boundary{owner} has {len(stated)} entries for {dim} axes; it must be {_FORMS}.")
-        self.sides: list[tuple[Coefficient | None, ...]] = []
-        for entry, wraps in zip(entries, grid.periodic, strict=True):
-            pair = entry if isinstance(entry, tuple) and len(entry) == 2 else (entry, entry)
-            values = tuple(self._side(side, wraps) for side in pair)
-            self.sides.append((None, None) if wraps else values)
-        self.values = list(self._made.values())
-        self.timed = any(value.timed for value in self.values)
-        self.edges = tuple(
-            ("wrap", "wrap") if wraps else ("clamp" if low is None else "absorb", "clamp" if high is None else "absorb")
-            for (low, high), wraps in zip(self.sides, grid.periodic, strict=True)
+        pairs = [entry if isinstance(entry, tuple) and len(entry) == 2 else (entry, entry) for entry in entries]
+        parsed = [[self._side(side, wraps) for side in pair] for pair, wraps in zip(pairs, grid.periodic, strict=True)]
+        self.kinds = [
+            tuple("periodic" if wraps else kind for kind, _ in pair)
+            for pair, wraps in zip(parsed, grid.periodic, strict=True)
+        ]
+        self.edges = tuple((_EDGES.get(low, "clamp"), _EDGES.get(high, "clamp")) for low, high in self.kinds)
+        self.sides, self.slopes = (
+            [
+                tuple(data if kind in wanted else None for kind, (_, data) in zip(*pair, strict=True))
+                for pair in zip(self.kinds, parsed, strict=True)
+            ]
+            for wanted in (("value", "outside"), ("slope",))
         )
+        self.values = list(self._made.values())
+        self.timed = any(data is not None and data.timed for pair in parsed for _, data in pair)
 
-    def _side(self, stated: Any, wraps: bool) -> Coefficient | None:
+    def _side(self, stated: Any, wraps: bool) -> tuple[str, Coefficient | None]:
         if stated is None or isinstance(stated, str):
-            if stated == "reflecting" or (wraps and stated in (None, "periodic")):
-                return None
+            if stated in ("reflecting", "constrained") or (wraps and stated in (None, "periodic")):
+                return str(stated), None
             hint = " Periodic axes belong to the grid: Grid(x, periodic=True)." if stated == "periodic" else ""
             raise ProblemError(f"The {self.what} {stated!r} is unknown; the boundary must be {_FORMS}.{hint}")
+        kind = "outside" if isinstance(stated, Outside) else "slope" if isinstance(stated, Slope) else "value"
+        stated = stated if kind == "value" else stated.value
         if isinstance(stated, tuple) or (not callable(stated) and np.ndim(stated)):
             raise ProblemError(f"The {self.what} cannot be an array, since it is needed off the grid; give {_FORMS}.")
+        if kind == "slope":
+            return kind, Coefficient(stated, self.grid, self.what.replace("value", "slope", 1))
         value = Coefficient(stated, self.grid, self.what)
-        return self._made.setdefault(id(stated) if callable(stated) else value.given, value)
+        return kind, self._made.setdefault(id(stated) if callable(stated) else value.given, value)
+
+    def has(self, kind: str) -> bool:
+        """Whether any side is of this kind."""
+        return any(kind in pair for pair in self.kinds)
 
     @property
     def constant(self) -> float | None:
@@ -64,9 +83,9 @@ class Boundary:
     def on_edge(self, nodes: Nodes) -> Flags:
         """The nodes on a side that has a value."""
         fixed = np.zeros(nodes.shape, dtype=bool)
-        for axis, (low, high) in enumerate(self.sides):
+        for axis, (low, high) in enumerate(self.kinds):
             line = np.zeros(self.grid.shape[axis], dtype=bool)
-            line[[0, -1]] = low is not None, high is not None
+            line[[0, -1]] = low == "value", high == "value"
             fixed |= nodes.spread(axis, line)
         return fixed.ravel()
 
@@ -80,6 +99,36 @@ class Boundary:
                 values = values.clip(line[0] if low == "clamp" else -np.inf, line[-1] if high == "clamp" else np.inf)
             folded.append(values)
         return folded
+
+    def beyond(self, kind: str, points: Sequence[Floats]) -> Flags:
+        """Which `points` are past a side of this kind, by more than round-off."""
+        found = np.zeros(points[0].shape, dtype=bool)
+        for values, line, (low, high) in zip(points, self.grid.axes, self.kinds, strict=True):
+            if low == kind:
+                found |= values < line[0] - 1e-9 * (line[1] - line[0])
+            if high == kind:
+                found |= values > line[-1] + 1e-9 * (line[-1] - line[-2])
+        return found
+
+    def slope(self, t: float, axis: int, end: int, points: Sequence[Floats]) -> Floats:
+        """The derivative on the low (`end` 0) or high side of `axis`, at flat points of that side."""
+        slope = self.slopes[axis][end]
+        assert slope is not None
+        out = np.broadcast_to(slope.at(t, [x.copy() for x in points]), points[0].shape)
+        if not np.isfinite(out).all():
+            place = describe_point([x[np.isfinite(out).argmin()] for x in points])
+            raise ProblemError(f"The {slope.what} is not finite at {place}, t = {t:g}; give a number there.")
+        return out
+
+    def continued(self, t: float, points: Sequence[Floats]) -> Floats:
+        """What the sides with a slope add to u at flat `points`, beyond its value where they are folded to."""
+        out, folded = np.zeros(points[0].size), self.fold(points)
+        for axis, pair in enumerate(self.slopes):
+            past = points[axis] - folded[axis]
+            for end, mine in enumerate((past < 0, past > 0)):
+                if pair[end] is not None and mine.any():
+                    out[mine] += past[mine] * self.slope(t, axis, end, [x[mine] for x in folded])
+        return out
 
     def at(self, t: float, points: Sequence[Floats]) -> Floats:
         """The value at folded points, flat and not inside the domain. At a corner the first axis decides."""

@@ -7,7 +7,7 @@ import numpy as np
 from ..._types import Flags, Floats, Ints
 from ...errors import ProblemError
 from ...levy import Atoms, Rule
-from ...model import Grid, Jumps, call, describe_point, real_values, takes_time
+from ...model import Grid, Jumps, Signature, call, describe_point, real_values, signature
 
 _PROBE_RADII = np.array([1e-3, 0.013, 0.11, 0.47, 1.0, 1.9, 4.3])
 _SURVEYED = 500_000  # pairs of a node and an atom, at a time
@@ -30,7 +30,8 @@ class Sizes:
                 f"to map z to {dim} components."
             )
         self.plain = jumps.size is None and self.measure.dim == 1  # η = z along one axis
-        self.timed = jumps.size is not None and takes_time(jumps.size, dim, self.measure.dim, self._what)
+        self._takes = signature(jumps.size, dim, self.measure.dim, self._what) if jumps.size else Signature()
+        self.timed = self._takes.timed
 
     def at(self, t: float, states: Sequence[Floats], points: Floats) -> Floats:
         """η for every state (one flat array per axis) and atom, shaped (axis, state, atom)."""
@@ -41,7 +42,7 @@ class Sizes:
             return out
         # Copies, since the function may write to its arguments.
         arguments = [np.broadcast_to(x, shape).copy() for x in (*(x[:, None] for x in states), *points.T)]
-        result = call(self.jumps.size, [t, *arguments] if self.timed else arguments, self._what)
+        result = call(self.jumps.size, self._takes, t, arguments, {}, self._what)
         listed = isinstance(result, list | tuple) or np.ndim(result) in (1, 3)
         components = list(result) if listed else [result]
         if len(components) != len(self._targets):
