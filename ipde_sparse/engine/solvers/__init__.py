@@ -2,5 +2,6 @@
 
 from ._choose import make_solver, team_of
 from ._interface import LinearSolver
+from ._tridiagonal import eliminate, substitute
 
-__all__ = ["LinearSolver", "make_solver", "team_of"]
+__all__ = ["LinearSolver", "eliminate", "make_solver", "substitute", "team_of"]

@@ -14,22 +14,6 @@ from ._interface import Inverse, Unsuitable
 WIDEST = 32
 
 
-class Tridiagonal(Inverse):
-    """The Thomas algorithm, straight from the rows: factoring is part of each solve."""
-
-    exact = True
-
-    def __init__(self, matrix: PolicyMatrix) -> None:
-        if matrix._bandwidth > 1 or matrix._terms:
-            raise Unsuitable
-        self._matrix = matrix
-
-    def __call__(self, vector: Floats) -> Floats:
-        matrix, out = self._matrix, np.empty(vector.size)
-        _thomas(matrix._pointers, matrix._columns, matrix._entries, matrix._sums, vector, out)
-        return out
-
-
 class Banded(Inverse):
     def __init__(self, matrix: PolicyMatrix) -> None:
         self.exact = matrix._is_own_stand_in
@@ -44,25 +28,6 @@ class Banded(Inverse):
 
     def __call__(self, vector: Floats) -> Floats:
         return _substitute(self._band, vector)
-
-
-@kernel
-def _thomas(indptr: Ints, indices: Ints, data: Floats, sums: Floats, rhs: Floats, out: Floats) -> None:
-    ahead = np.empty(rhs.size)
-    # Each pivot is built from the row's sum, all terms positive, so a small sum survives the elimination.
-    share, carried = 0.0, 0.0
-    for i in range(rhs.size):
-        left, right = 0.0, 0.0
-        for p in range(np.uintp(indptr[i] + 1), np.uintp(indptr[i + 1])):
-            left -= data[p] if indices[p] < i else 0.0
-            right -= data[p] if indices[p] > i else 0.0
-        total = sums[i] + left * share
-        inverse = 1 / (total + right)
-        share, ahead[i] = total * inverse, right * inverse
-        out[i] = carried = (rhs[i] + left * carried) * inverse
-    carried = 0.0
-    for i in range(rhs.size - 1, -1, -1):
-        out[np.uintp(i)] = carried = out[np.uintp(i)] + ahead[np.uintp(i)] * carried
 
 
 @kernel

@@ -8,11 +8,12 @@ from ...errors import ProblemError
 from ...parallel import Team
 from ..policy import PolicyMatrix
 from . import _cholmod
-from ._banded import Banded, Tridiagonal
+from ._banded import Banded
 from ._interface import LinearSolver, Supervised
 from ._krylov import Attempt, Krylov
 from ._lu import Lu, StandInLu, separator
 from ._multigrid import Multigrid, Smoother, UpwindMultigrid
+from ._tridiagonal import Tridiagonal
 
 
 def make_solver(choice: str | LinearSolver, repeats: int = 1) -> LinearSolver:
