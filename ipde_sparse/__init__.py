@@ -20,7 +20,7 @@ from .errors import (
     SizeError,
 )
 from .formats import export, export_operators, export_policy, load, read_matrix
-from .model import Control, Event, Grid, Impulse, Jumps, Outside, Problem, Push, Regimes, Slope, clustered
+from .model import Control, Event, Grid, Impulse, Jumps, Outside, Problem, Push, Regimes, Slope, averaged, clustered
 from .stepping import BDF2, Solution, Theta, solve, solve_stationary
 
 __version__ = "0.1.0"
@@ -55,6 +55,7 @@ __all__ = [
     "System",
     "Theta",
     "assemble",
+    "averaged",
     "check_box",
     "check_m_matrix",
     "clustered",

@@ -139,6 +139,7 @@ def _on_grid(result: HowardResult, grid: Grid, bellman: Bellman | None = None) -
         policy=result.policy.reshape(shape),
         stopped=result.stopped.reshape(shape),
         switch=None,
+        intervention=np.full(shape, -1),
         monotone=True,
         error_bound=result.error_bound,
         stats=result.stats,

@@ -1,5 +1,6 @@
 """What the user states: grids, controls and problems. No matrices."""
 
+from ._averaged import Averaged, averaged, hat_means
 from ._coefficient import (
     UNCHOSEN,
     Chosen,
@@ -21,6 +22,7 @@ from ._sides import Outside, Slope
 
 __all__ = [
     "UNCHOSEN",
+    "Averaged",
     "Chosen",
     "Coefficient",
     "Control",
@@ -35,10 +37,12 @@ __all__ = [
     "Regimes",
     "Signature",
     "Slope",
+    "averaged",
     "call",
     "clustered",
     "describe_point",
     "frozen",
+    "hat_means",
     "matrix",
     "real_values",
     "signature",
