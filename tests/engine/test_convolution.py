@@ -1,10 +1,12 @@
 import itertools
+from unittest import mock
 
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import sparse
+from scipy import linalg, sparse
+from scipy.sparse.linalg import expm_multiply, lsqr, onenormest
 
 from ipde_sparse import Bellman, MonotonicityError, Operator, SizeError, howard
 from ipde_sparse.engine.operators._convolution import Convolution
@@ -27,15 +29,17 @@ def by_definition(kernel, shape, edges):
 
 
 @settings(max_examples=80)
-@given(axes, st.integers(0, 10**6))
-def test_fft_and_csr_equal_the_definition(axes, seed):
+@given(axes, st.integers(0, 10**6), st.sampled_from([0, 200]))
+def test_fft_and_csr_equal_the_definition(axes, seed, short):
     rng = np.random.default_rng(seed)
     shape, radii, edges = zip(*axes, strict=True)
     extents = [2 * radius + 1 for radius in radii]
     kernel = rng.random(extents) * (rng.random(extents) < 40 / np.prod(extents))
     factor, dense = Convolution(kernel, shape, edges), by_definition(kernel, shape, edges)
     vector = rng.normal(size=len(dense))
-    np.testing.assert_allclose(factor.apply(vector), dense @ vector, atol=1e-12)
+    with mock.patch("ipde_sparse.engine.operators._convolution._SHORT", short):
+        np.testing.assert_allclose(factor.apply(vector), dense @ vector, atol=1e-12)
+        np.testing.assert_allclose(factor.apply_transposed(vector), dense.T @ vector, atol=1e-12)
     np.testing.assert_allclose(factor.tocsr().toarray(), dense, atol=1e-13)
     np.testing.assert_allclose(factor.diagonal, np.diag(dense), atol=1e-13)
     np.testing.assert_allclose(factor.leaving, kernel.sum() - dense.sum(axis=1), atol=1e-12)
@@ -72,3 +76,53 @@ def test_operators_combine_into_a_step_matrix():
         np.testing.assert_allclose(howard(Bellman([step], [rhs])).values, np.linalg.solve(dense, rhs), rtol=1e-8)
     with pytest.raises(MonotonicityError, match="adds a convolution"):
         Bellman([sparse.eye_array(30) * 100 + jumps], [rhs])
+
+
+@pytest.mark.parametrize("edges", EDGES)
+@pytest.mark.parametrize(("count", "radius"), [(7, 2), (7, 20), (230, 9), (230, 300)])
+def test_products_along_a_middle_axis_are_those_of_the_matrix(edges, count, radius):
+    rng = np.random.default_rng(0)
+    factor = Convolution(rng.random((1, 2 * radius + 1, 1)), (2, count, 3), [EDGES[0], edges, EDGES[3]])
+    vector, matrix = rng.normal(size=6 * count), factor.tocsr()
+    np.testing.assert_allclose(factor.apply(vector), matrix @ vector, atol=1e-10)
+    np.testing.assert_allclose(factor.apply_transposed(vector), vector @ matrix, atol=1e-10)
+
+
+@pytest.fixture
+def operator_and_array():
+    rng = np.random.default_rng(1)
+    kernel, rates, edges = rng.random((5, 9)) / 20, rng.random(24), [("clamp", "absorb"), ("wrap", "wrap")]
+    local = sparse.diags_array([-3.0, 0.5], offsets=[0, 1], shape=(24, 24), format="csr")
+    dense = local.toarray() + rates[:, None] * by_definition(kernel, (6, 4), edges)
+    return Operator(local, [(rates, Convolution(kernel, (6, 4), edges))]), dense
+
+
+def test_an_operator_has_a_transpose(operator_and_array):
+    J, dense = operator_and_array
+    block = np.random.default_rng(2).normal(size=(24, 3))
+    v, identity = block[:, 0] + 1j * block[:, 1], sparse.eye_array(24)
+    for product in (J.T @ v, J.H @ v, v @ J, J.rmatvec(v)):
+        np.testing.assert_allclose(product, dense.T @ v, atol=1e-13)
+    np.testing.assert_allclose(J.matmat(block), dense @ block, atol=1e-13)
+    np.testing.assert_allclose(block.T @ J, block.T @ dense, atol=1e-13)
+    np.testing.assert_allclose((J + J.T) @ v, (dense + dense.T) @ v, atol=1e-13)
+    np.testing.assert_allclose(J.T.T.toarray(), dense, atol=1e-13)
+    step = identity - (J.T + J.T) / 4 + sparse.eye_array(24, k=2)
+    np.testing.assert_allclose(step.tocsr().toarray(), np.eye(24) - dense.T / 2 + np.eye(24, k=2), atol=1e-13)
+    np.testing.assert_allclose(step.diagonal(), 1 - np.diag(dense) / 2)
+
+
+@pytest.mark.parametrize("two", [2, 2.0, np.float32(2), np.float64(2), np.int64(2)])
+def test_multiples_and_quotients_are_operators(operator_and_array, two):
+    J, dense = operator_and_array
+    for result, factor in [(J / two, 0.5), (two * J, 2), (J * two, 2)]:
+        assert isinstance(result, Operator)
+        np.testing.assert_allclose(result.toarray(), factor * dense, atol=1e-13)
+
+
+def test_scipy_takes_an_operator(operator_and_array):
+    J, dense = operator_and_array
+    v = np.linspace(0, 1, 24)
+    np.testing.assert_allclose(expm_multiply(J.T, v, traceA=J.diagonal().sum()), linalg.expm(dense.T) @ v)
+    np.testing.assert_allclose(lsqr(J, v, atol=1e-13, btol=1e-13)[0], np.linalg.solve(dense, v))
+    assert np.linalg.norm(dense, 1) / 3 <= onenormest(J) <= np.linalg.norm(dense, 1) + 1e-12

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 import scipy  # its fft module loads on first use
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import sparse
 
 from ..._types import Flags, Floats, Ints
@@ -23,6 +24,7 @@ Spectra = dict[Any, Any]  # transforms of one vector, keyed by padding, for conv
 
 _RATIO = 4  # between the offsets onto which a kernel is lumped
 _THREADED = 100_000  # entries from which a transform repays its threads
+_SHORT = 200  # nodes on an axis up to which a dense block beats the FFT
 
 
 class Convolution:
@@ -88,24 +90,59 @@ class Convolution:
         folded = np.bincount(flat.ravel(), self.kernel.ravel(), math.prod(lengths))
         return scipy.fft.rfftn(folded.reshape(lengths), axes=self._axes[::-1])
 
+    @cached_property
+    def _block(self) -> Floats | None:
+        """T along its one axis as a dense matrix, where that axis is so short that the FFT is slower."""
+        axis = self._axes[0]
+        count, radius, (low, high) = self.shape[axis], self._radii[axis], self.edges[axis]
+        if len(self._axes) > 1 or count > _SHORT or self.size > _THREADED:
+            return None
+        kernel = self.kernel.ravel()
+        if low == "wrap":
+            return scipy.linalg.circulant(np.bincount((radius - np.arange(kernel.size)) % count, kernel, count))
+        rows = sliding_window_view(np.pad(kernel, count - 1), count + 2 * radius)[::-1]
+        block = rows[:, radius : radius + count].copy()
+        if low == "clamp":
+            block[:, 0] += rows[:, :radius].sum(axis=1)
+        if high == "clamp":
+            block[:, -1] += rows[:, radius + count :].sum(axis=1)
+        return block
+
     def apply(self, values: Floats, spectra: Spectra | None = None) -> Floats:
         """T·values. Pass one `spectra` to all convolutions of the same vector to transform it once."""
-        workers = thread_count() if self.size > _THREADED else 1
+        if self._block is not None:
+            return along(self._block, values, self.shape, self._axes[0])
         spectra = {} if spectra is None else spectra
         key = self.shape, self._padding
         if key not in spectra:
-            # One axis at a time, so that padding along later axes is never transformed along earlier ones.
-            array = values.reshape(self.shape)
-            for order, (axis, length, low, high) in enumerate(self._padding):
-                forward = scipy.fft.fft if order else scipy.fft.rfft
-                padded = _extend(array, axis, length, low, high)
-                array = forward(padded, axis=axis, workers=workers, overwrite_x=order > 0)
-            spectra[key] = array
-        array = spectra[key] * self._symbol
-        for order, (axis, length, _, _) in reversed(list(enumerate(self._padding))):
-            backward = scipy.fft.ifft if order else scipy.fft.irfft
-            array = backward(array, length, axis=axis, workers=workers, overwrite_x=True)
-            array = array[(slice(None),) * axis + (slice(self.shape[axis]),)]
+            spectra[key] = self._transform(values, transposed=False)
+        return self._invert(spectra[key] * self._symbol, transposed=False)
+
+    def apply_transposed(self, values: Floats) -> Floats:
+        """Tᵀ·values: the steps of `apply`, each transposed, in the opposite order."""
+        if self._block is not None:
+            return along(self._block.T, values, self.shape, self._axes[0])
+        return self._invert(self._transform(values, transposed=True) * self._symbol.conj(), transposed=True)
+
+    def _transform(self, values: Floats, transposed: bool) -> Any:
+        """One axis at a time, so that padding along later axes is never transformed along earlier ones."""
+        array, workers = values.reshape(self.shape), thread_count() if self.size > _THREADED else 1
+        for order, (axis, length, low, high) in enumerate(self._padding):
+            padded = _extend(array, axis, length, 0, 0) if transposed else _extend(array, axis, length, low, high)
+            array = (scipy.fft.fft if order else scipy.fft.rfft)(padded, None, axis, None, order > 0, workers)
+        return array
+
+    def _invert(self, array: Any, transposed: bool) -> Floats:
+        workers = thread_count() if self.size > _THREADED else 1
+        for order in range(len(self._padding) - 1, -1, -1):
+            axis, length, low, high = self._padding[order]
+            array = (scipy.fft.ifft if order else scipy.fft.irfft)(array, length, axis, None, True, workers)
+            count, lines = self.shape[axis], array.swapaxes(0, axis)
+            if transposed and high:
+                lines[count - 1] += lines[count : count + high].sum(axis=0)
+            if transposed and low:
+                lines[0] += lines[length - low :].sum(axis=0)
+            array = lines[:count].swapaxes(0, axis)
         return array.ravel()
 
     @cached_property
@@ -113,11 +150,11 @@ class Convolution:
         """The weight that each row sends past an absorbing edge, summed from the tails for accuracy."""
         inside, left = self.kernel, np.zeros_like(self.kernel)
         for axis, (count, radius, edges) in enumerate(zip(self.shape, self._radii, self.edges, strict=True)):
-            along = np.moveaxis(inside, axis, 0)
-            tails = np.zeros((count if radius and "absorb" in edges else 1, *along.shape[1:]))
+            lines = np.moveaxis(inside, axis, 0)
+            tails = np.zeros((count if radius and "absorb" in edges else 1, *lines.shape[1:]))
             for side, direction in enumerate((1, -1)):
                 if edges[side] == "absorb" and radius:
-                    tail = np.cumsum(along[::direction][:radius], axis=0)[::-1][:count]
+                    tail = np.cumsum(lines[::direction][:radius], axis=0)[::-1][:count]
                     tails[::direction][: len(tail)] += tail
             tails = np.moveaxis(tails, 0, axis)
             left = left.sum(axis, keepdims=True) + tails
@@ -134,13 +171,13 @@ class Convolution:
         """The weight with which each node lands on itself."""
         array = self.kernel
         for axis, (count, radius, (low, high)) in enumerate(zip(self.shape, self._radii, self.edges, strict=True)):
-            along = np.moveaxis(array, axis, 0)
-            centre = along[radius % count :: count].sum(axis=0) if low == "wrap" else along[radius]
+            lines = np.moveaxis(array, axis, 0)
+            centre = lines[radius % count :: count].sum(axis=0) if low == "wrap" else lines[radius]
             own = np.repeat(centre[None], count, axis=0)
             if low == "clamp":
-                own[0] += along[:radius].sum(axis=0)
+                own[0] += lines[:radius].sum(axis=0)
             if high == "clamp":
-                own[-1] += along[radius + 1 :].sum(axis=0)
+                own[-1] += lines[radius + 1 :].sum(axis=0)
             array = np.moveaxis(own, 0, axis)
         return array.flatten()
 
@@ -204,6 +241,14 @@ class Convolution:
         for column, (length, axis, direction, _) in enumerate(found):
             offsets[axis, column] = direction * length
         return offsets, np.array([lump for *_, lump in found])
+
+
+def along(matrix: Floats, values: Floats, shape: tuple[int, ...], axis: int) -> Floats:
+    """The matrix times each line along `axis` of a flat array of this shape."""
+    after = math.prod(shape[axis + 1 :])
+    if after == 1:
+        return (values.reshape(-1, shape[axis]) @ matrix.T).ravel()
+    return (matrix @ values.reshape(-1, shape[axis], after)).ravel()
 
 
 def _extend(array: Any, axis: int, length: int, low: int, high: int) -> Any:

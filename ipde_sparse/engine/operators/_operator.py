@@ -15,11 +15,54 @@ from ._convolution import Convolution, Spectra
 Term = tuple[Floats, Convolution]
 
 
-class Operator(LinearOperator):
+class _Arithmetic(LinearOperator):
+    """What an operator and its transpose share, given `_product`, `_plus`, `_times`, `_transpose` and `tocsr`."""
+
+    def _matvec(self, vector: Any) -> Any:
+        vector = np.asarray(vector).ravel()
+        if np.iscomplexobj(vector):
+            return self._matvec(vector.real) + 1j * self._matvec(vector.imag)
+        return self._product(vector.astype(float, copy=False))
+
+    def _adjoint(self) -> Any:
+        return self._transpose()
+
+    def toarray(self) -> Floats:
+        """The operator as a dense array, for small problems."""
+        require(8 * self.shape[0] ** 2, f"A dense array of shape {self.shape}", "Apply the operator with @.")
+        return self.tocsr().toarray()
+
+    def __add__(self, other: Any) -> Any:
+        return self._plus(other) if isinstance(other, type(self)) or sp.issparse(other) else super().__add__(other)
+
+    def __radd__(self, other: Any) -> Any:
+        return self + other
+
+    def __mul__(self, other: Any) -> Any:
+        return self._times(float(other)) if isinstance(other, numbers.Real) else super().__mul__(other)
+
+    def __rmul__(self, other: Any) -> Any:
+        return self * other if isinstance(other, numbers.Real) else super().__rmul__(other)
+
+    def __truediv__(self, other: Any) -> Any:
+        return self * (1 / float(other)) if isinstance(other, numbers.Real) else super().__truediv__(other)
+
+    def __neg__(self) -> Any:
+        return self * -1
+
+    def __sub__(self, other: Any) -> Any:
+        return self + (-other)
+
+    def __rsub__(self, other: Any) -> Any:
+        return -self + other
+
+
+class Operator(_Arithmetic):
     """A sparse matrix plus convolutions that are applied by FFT.
 
     Sums with sparse matrices and other operators, and multiples, are operators too, so that
-    ``identity - dt * (local + jumps)`` can go to `Bellman` without being formed.
+    ``identity - dt * (local + jumps)`` can go to `Bellman` without being formed. The transpose ``.T`` goes
+    through the FFT as well, and has the same sums, multiples and methods.
     """
 
     def __init__(self, sparse: sp.csr_array, terms: Iterable[Term] = ()) -> None:
@@ -27,16 +70,23 @@ class Operator(LinearOperator):
         self._sparse = sparse
         self._terms = tuple(terms)
 
-    def _matvec(self, vector: Any) -> Any:
-        vector = np.asarray(vector).ravel()
-        if np.iscomplexobj(vector):
-            return self._matvec(vector.real) + 1j * self._matvec(vector.imag)
-        vector = vector.astype(float, copy=False)
+    def _product(self, vector: Floats) -> Floats:
         product = self._sparse @ vector
         spectra: Spectra = {}
-        for weights, convolution in self._terms:
-            product += weights * convolution.apply(vector, spectra)
+        for weights, factor in self._terms:
+            product += weights * factor.apply(vector, spectra)
         return product
+
+    def _plus(self, other: Any) -> "Operator":
+        if isinstance(other, Operator):
+            return Operator(self._sparse + other._sparse, self._terms + other._terms)
+        return Operator(sp.csr_array(self._sparse + other), self._terms)
+
+    def _times(self, number: float) -> "Operator":
+        return Operator(self._sparse * number, [(weights * number, factor) for weights, factor in self._terms])
+
+    def _transpose(self) -> "TransposedOperator":
+        return TransposedOperator(self)
 
     def diagonal(self) -> Floats:
         """The main diagonal."""
@@ -55,38 +105,36 @@ class Operator(LinearOperator):
             matrix = matrix + scale_rows(convolution.tocsr(), weights)
         return matrix
 
-    def toarray(self) -> Floats:
-        """The operator as a dense array, for small problems."""
-        require(8 * self.shape[0] ** 2, f"A dense array of shape {self.shape}", "Apply the operator with @.")
-        return self.tocsr().toarray()
 
-    def __add__(self, other: Any) -> Any:
-        if isinstance(other, Operator):
-            return Operator(self._sparse + other._sparse, self._terms + other._terms)
-        if sp.issparse(other):
-            return Operator(sp.csr_array(self._sparse + other), self._terms)
-        return super().__add__(other)
+class TransposedOperator(_Arithmetic):
+    """What `Operator.T` returns: sparseᵀ + Σ Tᵀ·diag(weights)."""
 
-    def __radd__(self, other: Any) -> Any:
-        return self + other
+    def __init__(self, operator: Operator) -> None:
+        super().__init__(np.float64, operator.shape[::-1])
+        self._operator, self._sparse = operator, operator._sparse.T
 
-    def __mul__(self, other: Any) -> Any:
-        if isinstance(other, numbers.Real):
-            factor = float(other)
-            return Operator(self._sparse * factor, [(weights * factor, term) for weights, term in self._terms])
-        return super().__mul__(other)
+    def _product(self, vector: Floats) -> Floats:
+        product = self._sparse @ vector
+        for weights, factor in self._operator._terms:
+            product += factor.apply_transposed(weights * vector)
+        return product
 
-    def __rmul__(self, other: Any) -> Any:
-        return self * other if isinstance(other, numbers.Real) else super().__rmul__(other)
+    def _plus(self, other: Any) -> "TransposedOperator":
+        return TransposedOperator(self._operator._plus(other.T))
 
-    def __neg__(self) -> Any:
-        return self * -1
+    def _times(self, number: float) -> "TransposedOperator":
+        return TransposedOperator(self._operator._times(number))
 
-    def __sub__(self, other: Any) -> Any:
-        return self + (-other)
+    def _transpose(self) -> Operator:
+        return self._operator
 
-    def __rsub__(self, other: Any) -> Any:
-        return -self + other
+    def diagonal(self) -> Floats:
+        """The main diagonal."""
+        return self._operator.diagonal()
+
+    def tocsr(self) -> sp.csr_array:
+        """The operator as a matrix; a `SizeError` with the size it would need when that is too large."""
+        return self._operator.tocsr().T.tocsr()
 
 
 def scale_rows(matrix: sp.csr_array, weights: Floats) -> sp.csr_array:
