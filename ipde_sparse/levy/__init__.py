@@ -10,6 +10,7 @@ from ._fractional import FractionalLaplacian
 from ._measure import Measure
 from ._merton import Merton
 from ._nig import NIG
+from ._radial import condensed as condensed
 from ._rule import Rule as Rule
 from ._tempered import CGMY, Kou, VarianceGamma
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._types import Floats
 from ._profile import Profile, vanishing_order
-from ._rule import CHUNK, condense
+from ._rule import CHUNK, Rule, condense
 
 _INNER_RATIO = 1.5
 
@@ -54,6 +54,37 @@ def bin_rule(
     rest = _binned(profile, np.unique(np.concatenate(parts)), 2)
     radii, weights = np.concatenate([core[0], rest[0]]), np.concatenate([core[1], rest[1]])
     return radii[weights > 0], weights[weights > 0]
+
+
+def condensed(rule: Rule, singularity: float, inner: float, bins: float, count: int) -> Rule:
+    """A fine rule on the line as a Gauss rule of `count` atoms a bin, with about `bins` where the mass is.
+
+    More bins, of at most a factor 4, follow a heavy tail outward and a singular measure down to `inner`.
+    """
+    order, power = np.argsort(np.abs(rule.points[:, 0])), vanishing_order(singularity)
+    points, masses = rule.points[order, 0], rule.weights[order]
+    if points.size <= count * bins:
+        return rule
+    sides = [(sign, sign * points[sign * points > 0], masses[sign * points > 0]) for sign in (-1, 1)]
+    # Widths like the density to the power -1/3 even out the errors of bins that hold a kink.
+    gaps = [np.diff(radii, prepend=radii[:1]) for _, radii, _ in sides]
+    needs = [np.cbrt(w * (gap / np.maximum(r, 1) ** 0.5) ** 2) for (_, r, w), gap in zip(sides, gaps, strict=True)]
+    unit, faint = sum(need.sum() for need in needs) / bins, 1e-4 / bins**2 * masses @ np.minimum(points**2, 1)
+    found = [(np.zeros(0), np.zeros(0))]
+    for (sign, radii, weights), gap, need in zip(sides, gaps, needs, strict=True):
+        core = radii < min(inner, 1) * (power > 0)
+        nodes, moments = condense(radii[core], (weights * radii**power)[core], np.zeros(core.sum(), int), 3 - power)
+        found.append((sign * nodes, moments / nodes**power))
+        radii, weights, gap, need = (part[~core] for part in (radii, weights, gap, need))
+        graded = ((power > 0) | (radii > 1)) & (np.cumsum(weights[::-1])[::-1] > faint)
+        steps = np.maximum(need / unit, graded * gap / radii / math.log(4))
+        places = np.cumsum(steps) - steps / 2
+        places *= math.ceil(steps.sum()) / max(steps.sum(), 1e-300)
+        nodes, weights = condense(radii, weights, places.astype(int) + (radii > 1), count)
+        found.append((sign * nodes, weights))
+    points, masses = map(np.concatenate, zip(*found, strict=True))
+    points, masses = points[masses > 0], masses[masses > 0]
+    return Rule(points[:, None], masses, (np.abs(points) <= 1).astype(float))
 
 
 def _inner_edge(profile: Profile, spacing: float) -> float:

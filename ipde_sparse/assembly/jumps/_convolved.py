@@ -21,8 +21,8 @@ from ...levy import Rule
 from ...parallel import require
 from ..geometry import Boundary, Nodes
 from ..local import Moments
-from ._exterior import Exterior
-from ._far import Far
+from ._inflow import Inflow
+from ._long_jumps import LongJumps
 from ._quadrature import JumpPart, handed_over, moments_of
 from ._sizes import Sizes
 
@@ -38,7 +38,7 @@ def lattice_part(sizes: Sizes, slopes: Floats, nodes: Nodes, boundary: Boundary,
         kernel.add(rule, sizes.checked(t, state, rule.points)[:, 0])
     factor = Convolution(kernel.weights(), grid.shape, boundary.edges)
     jumps, weights = map(np.hstack, zip(*kernel.far, strict=True))
-    exterior = Exterior(factor, Far(sizes, jumps, weights, boundary), nodes, boundary)
+    exterior = Inflow(factor, LongJumps(sizes, jumps, weights, boundary), nodes, boundary)
     return JumpPart(None, (factor,) if factor.mass else (), exterior.leaving, exterior.inflow, kernel.moments())
 
 
@@ -53,7 +53,7 @@ class _Kernel:
         self._counts, self._wraps = counts, wraps = np.array(grid.shape)[moving], np.array(grid.periodic)[moving]
         self._degree = (2 if order == 1 else 3) if sizes.plain and measure.singularity >= 1 else 1
         self._corrected = measure.singularity >= (1 if order == 1 and sizes.plain else 0)
-        # Periods, or widths of the box, out to which atoms resolve the mesh: on a line, to where `Far` begins.
+        # Periods, or widths of the box, out to which atoms resolve the mesh: on a line, to where `LongJumps` begins.
         periods = 4 if measure.dim > 1 else int(np.clip(2**18 // counts.max(), 4, 32))
         self.spans = periods if wraps.any() else counts[0] / (counts[0] - 1) if sizes.plain else 1
         self._scrambles = sizes.winds_past(slopes, periods)

@@ -1,132 +1,186 @@
-"""Jumps whose size depends on the state, or that move along a graded axis, as a sparse matrix.
+"""Jumps whose size depends on the state or on control variables, or that move along a graded axis.
 
-`_landing` makes the rows. Atoms are a fraction of √(h·L) apart, so a row has O(√n) entries for each dimension of
-the measure.
+`_interpolation` makes the rows of their sparse matrix. Atoms are a fraction of √(h·L) apart, so a row has O(√n)
+entries for each dimension of the measure. A search over variables meets every row many times, so it has a Gauss
+rule of O(∛n) atoms, which keeps the second order where u is smooth.
 """
 
 import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from ..._types import Flags, Floats, Ints
 from ...engine.operators import csr
-from ...levy import Rule
-from ...model import Field
+from ...levy import Atoms, Rule, condensed
+from ...model import UNCHOSEN, Chosen, Field
 from ...parallel import require
-from ..geometry import Boundary, Geometry, Nodes
-from . import _landing
-from ._quadrature import JumpPart, handed_over, moments_of
+from ..geometry import Boundary, Nodes
+from ..local import Moments
+from . import _interpolation
+from ._interpolation import BALANCE, DRIFT, EXCESS, SECOND, Landed, Mesh, Sharing
+from ._quadrature import JumpPart, Trial, handed_over, moments_of, negligible, settled_on_edges
 from ._sizes import Sizes
 
-_PAIRS = 500_000  # of a node and an atom, handled at once
+_PAIRS = 60_000  # of a node and an atom, handled at once so that they stay in the cache
 _PERIODS = 8  # out to which atoms resolve a periodic axis
 _REMEDY = (
     "Use fewer nodes, or coordinates in which the size does not depend on the state (such as logarithms) "
     "with uniform axes, where the FFT applies; a state-dependent `rate` keeps the FFT."
 )
 
-Leavers = tuple[Ints, list[Floats], Floats]  # rows, where they land, weights
-
 
 def scattered_part(sizes: Sizes, slopes: Floats, nodes: Nodes, boundary: Boundary, free: Flags, t: float) -> JumpPart:
-    scatter = _Scatter(sizes, slopes, nodes, boundary, t)
-    rows = np.flatnonzero(free)
-    stored = boundary.timed
-    scatter.refuse_if_large(rows, stored)
-    counts, leaving, inflow = np.zeros(nodes.size, dtype=np.int64), np.zeros(nodes.size), np.zeros(nodes.size)
-    sums = np.zeros((nodes.size, nodes.dim + 3, nodes.dim))
-    columns, entries, kept = [np.zeros(0, dtype=nodes.index_type)], [np.zeros(0)], []
-    for part in scatter.chunks(rows):
-        counts[part], targets, weights, sums[part], leavers = scatter.rows(part)
-        columns.append(targets.copy())
-        entries.append(weights.copy())
-        np.add.at(leaving, leavers[0], leavers[2])
-        if stored:
-            kept.append(leavers)
+    return Scatter(sizes, slopes, nodes, boundary, t).part(free)
+
+
+class _Beyond(NamedTuple):
+    """Jumps that leave the box or pass a side with a slope."""
+
+    rows: Ints
+    points: list[Floats]
+    weights: Floats
+    left: Flags
+
+    def leaving(self, size: int) -> Floats:
+        return np.bincount(self.rows, self.weights * self.left, size)
+
+    def inflow(self, boundary: Boundary, t: float, size: int) -> Floats:
+        if not boundary.has("slope"):
+            values = boundary.at(t, boundary.fold(self.points))
         else:
-            np.add.at(inflow, leavers[0], leavers[2] * boundary.at(t, leavers[1]))
-    matrix = csr(counts, np.concatenate(columns), np.concatenate(entries), nodes.grid.size)
-    matrix.sort_indices()
-
-    def inflow_at(time: float) -> Field:
-        total = inflow.copy()
-        for sources, points, weights in kept:
-            np.add.at(total, sources, weights * boundary.at(time, points))
-        return total
-
-    moving = [axis for axis in range(nodes.dim) if nodes.team.max(bool(sums[:, 3 + axis, axis].any()))[0]]
-    return JumpPart(matrix, (), leaving, inflow_at, moments_of(sums[:, 0], sums[:, 1], sums[:, 3:], sums[:, 2], moving))
+            values = boundary.continued(t, self.points)
+            values[self.left] += boundary.at(t, boundary.fold([x[self.left] for x in self.points]))
+        return np.bincount(self.rows, self.weights * values, size)
 
 
-class _Scatter:
+class Scatter:
+    """One quadrature of the measure, for all rows and all values of the variables."""
+
     def __init__(self, sizes: Sizes, slopes: Floats, nodes: Nodes, boundary: Boundary, t: float) -> None:
         self._sizes, self._nodes, self._boundary, self._t = sizes, nodes, boundary, t
-        grid = nodes.grid
-        self._geometry = Geometry(grid)
-        self._absorbs = np.array(boundary.edges) == "absorb"
-        moving = [int(axis) for axis in np.flatnonzero(slopes)]
-        self._threshold = sizes.small_size(moving)
-        self._even = moving[0] if len(moving) == 1 and sizes.measure.singularity > 1 else -1
+        grid, measure = nodes.grid, sizes.measure
+        self._mesh = Mesh.of(boundary)
+        self._moving = moving = [int(axis) for axis in np.flatnonzero(slopes)]
+        wraps = measure.dim == 1 and any(grid.periodic[axis] for axis in moving)
+        # The one periodic axis along which the far atoms of a density would land erratically.
+        self._circle = moving[0] if wraps and len(moving) == 1 and sizes.winds_past(slopes, _PERIODS) else None
+        self._rule = rule = self._quadrature(slopes, _PERIODS if wraps else 1)
+        even = moving[0] if len(moving) == 1 and measure.singularity > 1 else -1
+        self._sharing = Sharing(measure.singularity >= 0, sizes.small_size(moving), even, negligible(measure, rule))
+
+    def _quadrature(self, slopes: Floats, spans: int) -> Rule:
+        sizes, grid, measure = self._sizes, self._nodes.grid, self._sizes.measure
         widths = np.array([grid._length(axis) / math.sqrt(count) for axis, count in enumerate(grid.shape)])
         finest = np.array([np.diff(line).min() for line in grid.axes])
         # A cluster of nodes asks for closer atoms, but two nodes that nearly coincide must not ask for millions.
-        least, most = (1 / 128, 1 / 8) if sizes.measure.dim == 1 else (1 / 4, 1 / 2)
+        least, most = (1 / 128, 1 / 8) if measure.dim == 1 else (1, 1) if sizes.variables else (1 / 4, 1 / 2)
         resolution = np.clip(16 * finest, least * widths, most * widths)
-        wraps = sizes.measure.dim == 1 and any(grid.periodic[axis] for axis in moving)
-        # The one periodic axis along which the far atoms of a density would land erratically.
-        self._circle = moving[0] if wraps and len(moving) == 1 and sizes.winds_past(slopes, _PERIODS) else None
-        spans = _PERIODS if wraps else 1
-        empty = Rule(np.zeros((0, sizes.measure.dim)), np.zeros(0), np.zeros(0))
-        self._rule = Rule(*map(np.concatenate, zip(empty, *sizes.rules(slopes, resolution, spans), strict=True)))
-        self._row = np.zeros(grid.size)
+        empty = Rule(np.zeros((0, measure.dim)), np.zeros(0), np.zeros(0))
+        rule = Rule(*map(np.concatenate, zip(empty, *sizes.rules(slopes, resolution, spans), strict=True)))
+        if not sizes.variables or measure.dim > 1 or isinstance(measure, Atoms):
+            return rule
+        bins = 1.2 * max((grid.shape[axis] for axis in self._moving), default=1) ** (1 / 3)
+        return condensed(rule, measure.singularity, sizes.within_a_cell(self._t), bins * spans, 3)
 
-    def chunks(self, rows: Ints) -> Iterator[Ints]:
-        length = max(1, _PAIRS // max(1, self._rule.weights.size))
-        return (rows[first : first + length] for first in range(0, rows.size, length))
+    def part(self, free: Flags, chosen: Chosen = UNCHOSEN) -> JumpPart:
+        """The matrix of the `free` rows."""
+        nodes, boundary, rows = self._nodes, self._boundary, np.flatnonzero(free)
+        chosen = {name: chosen[name][rows] for name in self._sizes.variables}
+        scratch = np.zeros(nodes.grid.size)
+        self._refuse_if_large(rows, chosen, scratch)
+        counts, (leaving, inflow, crossing) = np.zeros(nodes.size, dtype=np.int64), np.zeros((3, nodes.size))
+        sums = np.zeros((nodes.size, nodes.dim + 3, nodes.dim))
+        columns, entries, kept = [np.zeros(0, dtype=nodes.index_type)], [np.zeros(0)], []
+        for chunk, landed, beyond in self._landed(rows, chosen, scratch, True):
+            part = rows[chunk]
+            counts[part], sums[part], crossing[part] = landed.lengths, landed.moments, landed.crossing
+            leaving[part] = beyond.leaving(part.size)
+            columns.append(landed.columns.astype(nodes.index_type))
+            entries.append(landed.entries.copy())
+            if boundary.timed:
+                kept.append((part, beyond))
+            else:
+                inflow[part] = beyond.inflow(boundary, self._t, part.size)
+        matrix = csr(counts, np.concatenate(columns), np.concatenate(entries), nodes.grid.size)
+        matrix.sort_indices()
 
-    def refuse_if_large(self, rows: Ints, stored: bool) -> None:
+        def inflow_at(time: float) -> Field:
+            total = inflow.copy()
+            for part, beyond in kept:
+                total[part] = beyond.inflow(boundary, time, part.size)
+            return total
+
+        moving = self._moving
+        if not self._sizes.variables:  # with them, the axes must not depend on which rows and values are asked for
+            moving = [axis for axis in range(nodes.dim) if nodes.team.max(bool(sums[:, 3 + axis, axis].any()))[0]]
+        moments = self._moments(sums, nodes.rows, moving)
+        return JumpPart(matrix, (), leaving, inflow_at, moments, crossing > 0 if boundary.has("constrained") else None)
+
+    def trial(self, t: float, rows: Ints, chosen: Chosen, values: Floats) -> Trial:
+        """What `part` would do to `values` in each of `rows`, with no matrix."""
+        nodes, boundary = self._nodes, self._boundary
+        values = np.require(values, float, "CW")  # one type, so one compilation
+        gain, outflow, crossing = np.zeros((3, rows.size))
+        sums = np.zeros((rows.size, nodes.dim + 3, nodes.dim))
+        for chunk, landed, beyond in self._landed(rows, chosen, values, False):
+            gain[chunk], outflow[chunk], crossing[chunk] = landed.gain, landed.outflow, landed.crossing
+            sums[chunk] = landed.moments
+            if beyond.rows.size:
+                leaving = beyond.leaving(landed.gain.size)
+                gain[chunk] += beyond.inflow(boundary, t, leaving.size) - leaving * values[nodes.first + rows[chunk]]
+                outflow[chunk] += leaving
+        moments = self._moments(sums, nodes.first + rows, self._moving)
+        return Trial(gain, outflow, moments, crossing if boundary.has("constrained") else None)
+
+    def _moments(self, sums: Floats, rows: Ints, moving: list[int]) -> Moments:
+        moving = moving if self._sharing.singular else []
+        moments = moments_of(sums[:, DRIFT], sums[:, BALANCE], sums[:, SECOND], sums[:, EXCESS], moving)
+        return settled_on_edges(moments, self._sizes.measure, self._boundary, rows)
+
+    def _refuse_if_large(self, rows: Ints, chosen: Chosen, scratch: Floats) -> None:
         """Judge the matrix by a few of its rows."""
-        if rows.size * self._rule.weights.size > _PAIRS:
-            sample = rows[(np.arange(1, 17) * 0.618034 % 1 * rows.size).astype(int)]  # in no step with any axis
-            found = [self.rows(part) for part in self.chunks(sample)]
-            entries = sum(part[1].size for part in found) / sample.size * rows.size
-            leavers = sum(part[4][0].size for part in found) / sample.size * rows.size
+        if rows.size * self._rule.weights.size > 500_000:
+            sample = (np.arange(1, 17) * 0.618034 % 1 * rows.size).astype(int)  # in no step with any axis
+            found = self._landed(rows[sample], {name: x[sample] for name, x in chosen.items()}, scratch, True)
+            counts = [(landed.columns.size, beyond.rows.size) for _, landed, beyond in found]
+            entries, leavers = np.sum(counts, axis=0) / sample.size * rows.size
             require(
-                48 * entries + stored * leavers * 8 * (2 + self._nodes.dim),
+                48 * entries + self._boundary.timed * leavers * 8 * (2 + self._nodes.dim),
                 f"The jump matrix of {self._sizes.owner} ({rows.size:,} rows, about {entries:.2g} entries)",
                 _REMEDY,
             )
 
-    def rows(self, part: Ints) -> tuple[Ints, Ints, Floats, Floats, Leavers]:
-        """Entries per row, columns, weights, moments and the jumps that leave, for some owned rows."""
-        nodes, rule = self._nodes, self._rule
-        index = np.unravel_index(nodes.rows[part], nodes.grid.shape)
-        states = [line[i] for line, i in zip(nodes.grid.axes, index, strict=True)]
-        jumps = self._sizes.checked(self._t, states, rule.points)
-        weights, small, compensated = np.tile(rule.weights, (part.size, 1)), rule.small, self._sizes.compensated(rule)
-        drift = np.zeros((part.size, nodes.dim))
-        if self._circle is not None:
-            jumps, weights, drift[:, self._circle] = self._scrambled(self._circle, jumps, weights, compensated)
-            small, compensated = (np.pad(share, (0, weights.shape[1] - share.size)) for share in (small, compensated))
-        counts, columns, entries, sums, left = _landing.land(
-            *self._geometry.arrays, self._absorbs, nodes.rows[part], jumps, weights, small, compensated,
-            self._sizes.measure.singularity >= 0, self._threshold, self._even, self._row,
-        )  # fmt: skip
-        sums[:, 0] += drift
-        row, atom = np.nonzero(left)
-        points = self._boundary.fold([x[row] + jump[row, atom] for x, jump in zip(states, jumps, strict=True)])
-        return counts, columns, entries, sums, (part[row], points, left[row, atom])
+    def _landed(
+        self, rows: Ints, chosen: Chosen, vector: Floats, matrix: bool
+    ) -> Iterator[tuple[slice, Landed, _Beyond]]:
+        """Land the jumps from owned `rows`, a chunk of them at a time."""
+        nodes, rule, sizes = self._nodes, self._rule, self._sizes
+        length, compensated = max(1, _PAIRS // max(1, rule.weights.size)), sizes.compensated(rule)
+        for first in range(0, rows.size, length):
+            chunk = slice(first, first + length)
+            own = nodes.first + rows[chunk].astype(np.int64)
+            states = [line[i] for line, i in zip(nodes.grid.axes, np.unravel_index(own, nodes.grid.shape), strict=True)]
+            jumps = sizes.checked(self._t, states, rule.points, {name: chosen[name][chunk] for name in sizes.variables})
+            atoms, drift = _interpolation.Atoms(jumps, rule.weights[None], rule.small, compensated), None
+            if self._circle is not None:
+                atoms, drift = self._scrambled(self._circle, atoms)
+            landed = _interpolation.land(self._mesh, self._sharing, own, atoms, vector, matrix)
+            if drift is not None:
+                landed.moments[:, DRIFT, self._circle] += drift
+            row = landed.beyond // max(1, atoms.small.size)
+            points = [x[row] + jump.ravel()[landed.beyond] for x, jump in zip(states, atoms.jumps, strict=True)]
+            yield chunk, landed, _Beyond(row, points, landed.weights.copy(), landed.left.copy())
 
-    def _scrambled(
-        self, axis: int, jumps: Floats, weights: Floats, compensated: Floats
-    ) -> tuple[Floats, Floats, Floats]:
+    def _scrambled(self, axis: int, atoms: _interpolation.Atoms) -> tuple[_interpolation.Atoms, Floats]:
         """Move the weight of jumps over many periods to new atoms spread evenly over one; keep their compensator."""
-        grid = self._nodes.grid
+        grid, (jumps, weights, small, compensated) = self._nodes.grid, atoms
         period, count = grid._length(axis), 8 * math.isqrt(grid.shape[axis])
         anywhere = weights * handed_over(np.abs(jumps[axis]) / (_PERIODS * period))
         spread = np.zeros((*jumps.shape[:2], count))
         spread[axis] = period * ((np.arange(count) + 0.5) / count - 0.5)
         shares = np.repeat(anywhere.sum(axis=1, keepdims=True) / count, count, axis=1)
         drift = -np.einsum("ra,ra,a->r", anywhere, jumps[axis], compensated)
-        return np.concatenate([jumps, spread], axis=2), np.hstack([weights - anywhere, shares]), drift
+        jumps, weights = np.concatenate([jumps, spread], axis=2), np.hstack([weights - anywhere, shares])
+        return _interpolation.Atoms(jumps, weights, np.pad(small, (0, count)), np.pad(compensated, (0, count))), drift

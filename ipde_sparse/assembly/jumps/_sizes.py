@@ -1,22 +1,25 @@
 """A jump term bound to a grid: its sizes η, the axes they move along, and how finely to sample the measure."""
 
-from collections.abc import Iterator, Sequence
+import itertools
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
 from ..._types import Flags, Floats, Ints
 from ...errors import ProblemError
 from ...levy import Atoms, Rule
-from ...model import Grid, Jumps, Signature, call, describe_point, real_values, signature
+from ...model import UNCHOSEN, Chosen, Grid, Jumps, Signature, call, describe_point, real_values, signature
 
 _PROBE_RADII = np.array([1e-3, 0.013, 0.11, 0.47, 1.0, 1.9, 4.3])
 _SURVEYED = 500_000  # pairs of a node and an atom, at a time
 
+Ranges = Mapping[str, tuple[float, float]]  # of control variables, enclosing their bounds at all nodes
+
 
 class Sizes:
-    """η(t, x, z) for one `Jumps`."""
+    """η(t, x, z) for one `Jumps`. `variables` names the control variables that it takes as well."""
 
-    def __init__(self, jumps: Jumps, grid: Grid, owner: str) -> None:
+    def __init__(self, jumps: Jumps, grid: Grid, owner: str, ranges: Ranges | tuple[()] = ()) -> None:
         self.jumps, self.measure, self.grid, self.owner = jumps, jumps.measure, grid, owner
         self._what = f"jump size of {owner}"
         dim, axis = len(grid.axes), jumps.axis
@@ -30,11 +33,12 @@ class Sizes:
                 f"to map z to {dim} components."
             )
         self.plain = jumps.size is None and self.measure.dim == 1  # η = z along one axis
-        self._takes = signature(jumps.size, dim, self.measure.dim, self._what) if jumps.size else Signature()
-        self.timed = self._takes.timed
+        self._takes = signature(jumps.size, dim, self.measure.dim, self._what, ranges) if jumps.size else Signature()
+        self.timed, self.variables = self._takes.timed, self._takes.variables
+        self._ranges = {name: dict(ranges)[name] for name in self.variables}
 
-    def at(self, t: float, states: Sequence[Floats], points: Floats) -> Floats:
-        """η for every state (one flat array per axis) and atom, shaped (axis, state, atom)."""
+    def at(self, t: float, states: Sequence[Floats], points: Floats, chosen: Chosen = UNCHOSEN) -> Floats:
+        """η for every state (one flat array per axis and per variable) and atom, shaped (axis, state, atom)."""
         shape = states[0].size, len(points)
         out = np.zeros((len(states), *shape))
         if self.jumps.size is None:
@@ -42,7 +46,8 @@ class Sizes:
             return out
         # Copies, since the function may write to its arguments.
         arguments = [np.broadcast_to(x, shape).copy() for x in (*(x[:, None] for x in states), *points.T)]
-        result = call(self.jumps.size, self._takes, t, arguments, {}, self._what)
+        chosen = {name: np.broadcast_to(x[:, None], shape) for name, x in chosen.items()}
+        result = call(self.jumps.size, self._takes, t, arguments, chosen, self._what)
         listed = isinstance(result, list | tuple) or np.ndim(result) in (1, 3)
         components = list(result) if listed else [result]
         if len(components) != len(self._targets):
@@ -55,13 +60,15 @@ class Sizes:
             out[axis] = real_values(component, shape, self._what)
         return out
 
-    def checked(self, t: float, states: Sequence[Floats], points: Floats) -> Floats:
-        sizes = self.at(t, states, points)
+    def checked(self, t: float, states: Sequence[Floats], points: Floats, chosen: Chosen = UNCHOSEN) -> Floats:
+        sizes = self.at(t, states, points, chosen)
         if not np.isfinite(sizes).all():
             axis, state, atom = np.argwhere(~np.isfinite(sizes))[0]
+            values = "".join(f", {name} = {x[state]:g}" for name, x in chosen.items())
             raise ProblemError(
                 f"The {self._what} is {sizes[axis, state, atom]:g} at {describe_point([x[state] for x in states])}, "
-                f"z = {np.array2string(points[atom], precision=6)}; it must be finite wherever the measure has mass."
+                f"z = {np.array2string(points[atom], precision=6)}{values}; it must be finite wherever the measure "
+                f"has mass{', and between the bounds in `choose`' * bool(chosen)}."
             )
         return sizes
 
@@ -101,14 +108,32 @@ class Sizes:
     def _extent(self, t: float, nodes: Ints, points: Floats) -> tuple[Floats, bool]:
         """The largest |η| over `nodes`, shaped (axis, atom), and whether they all have the same η."""
         low, high = np.inf, -np.inf
-        chunk = max(1, _SURVEYED // len(points))
-        for first in range(0, nodes.size, chunk):
-            index = np.unravel_index(nodes[first : first + chunk], self.grid.shape)
-            sizes = self.at(t, [line[i] for line, i in zip(self.grid.axes, index, strict=True)], points)
-            sizes[~np.isfinite(sizes)] = 0  # a probe may lie where the measure has no mass
+        for _, sizes in self._sampled(t, nodes, points):
             low, high = np.minimum(low, sizes.min(axis=1)), np.maximum(high, sizes.max(axis=1))
         largest = np.maximum(-low, high)
         return largest, bool(np.all(high - low <= 1e-11 * largest))
+
+    def _sampled(self, t: float, nodes: Ints, points: Floats) -> Iterator[tuple[tuple[Ints, ...], Floats]]:
+        """Some of the nodes at a time, and their η, with the variables at their extremes and at two values between."""
+        ranges, chunk = self._ranges, max(1, _SURVEYED // len(points))
+        between = [tuple(low + share * (high - low) for low, high in ranges.values()) for share in (0.29, 0.62)]
+        for values in dict.fromkeys([*itertools.product(*ranges.values()), *between]):
+            for first in range(0, nodes.size, chunk):
+                index = np.unravel_index(nodes[first : first + chunk], self.grid.shape)
+                chosen = {name: np.full(index[0].size, float(x)) for name, x in zip(ranges, values, strict=True)}
+                sizes = self.at(t, [line[i] for line, i in zip(self.grid.axes, index, strict=True)], points, chosen)
+                sizes[~np.isfinite(sizes)] = 0  # a probe may lie where the measure has no mass
+                yield index, sizes
+
+    def within_a_cell(self, t: float) -> float:
+        """The |z| up to which no jump of a measure on the line is longer than the cells at its node."""
+        widths, probes = [np.gradient(line) for line in self.grid.axes], np.array([[-1e-3], [1e-3]])
+        cells = max(
+            float(np.max(np.abs(size) / width[i, None]))
+            for index, sizes in self._sampled(t, np.arange(self.grid.size), probes)
+            for size, width, i in zip(sizes, widths, index, strict=True)
+        )
+        return 1e-3 / max(cells, 1e-2)
 
     def _check_vanishing(self, t: float, nodes: Ints, rays: Floats) -> None:
         """With η ~ |z|^p near 0, the integral needs 2p > γ, or p > γ without a compensator."""

@@ -5,15 +5,15 @@ from weakref import WeakValueDictionary
 
 import numpy as np
 
-from ..._types import Flags
+from ..._types import Flags, Floats, Ints
 from ...engine.operators import Convolution
-from ...model import Field, Jumps
+from ...model import UNCHOSEN, Chosen, Field, Jumps
 from ..geometry import Boundary, Nodes
 from ._convolved import lattice_part
-from ._quadrature import JumpPart
-from ._scattered import scattered_part
-from ._sizes import Sizes
-from ._tails import check_tails
+from ._integrability import check_tails
+from ._quadrature import JumpPart, Trial
+from ._scattered import Scatter, scattered_part
+from ._sizes import Ranges, Sizes
 
 
 class Kernels:
@@ -33,23 +33,40 @@ class Kernels:
 
 
 class JumpTerm:
-    """`timed` tells whether the weights change with time, and `inflow_timed` whether what they bring in does."""
+    """`timed` tells whether the weights change with time, and `inflow_timed` whether what they bring in does.
+
+    `variables` are those of the control variables that the size takes.
+    """
 
     def __init__(
-        self, jumps: Jumps, nodes: Nodes, boundary: Boundary, order: int, owner: str, kernels: Kernels
+        self,
+        jumps: Jumps,
+        nodes: Nodes,
+        boundary: Boundary,
+        order: int,
+        owner: str,
+        kernels: Kernels,
+        variables: Ranges | tuple[()] = (),
     ) -> None:
         self._nodes, self._boundary, self._order, self._kernels = nodes, boundary, order, kernels
-        self._sizes = Sizes(jumps, nodes.grid, owner)
-        self.timed = self._sizes.timed
+        self._sizes = Sizes(jumps, nodes.grid, owner, variables)
+        self.timed, self.variables = self._sizes.timed, self._sizes.variables
         self.inflow_timed = self.timed or boundary.timed
         self._built: tuple[float, Flags | None, JumpPart] | None = None
         self._inflow: tuple[float, JumpPart, Field] | None = None
+        self._searched: tuple[float, Scatter] | None = None
 
-    def at(self, t: float, free: Flags) -> JumpPart:
-        """The weights, for the `free` rows at least; the same object for as long as they are unchanged."""
+    def at(self, t: float, free: Flags, chosen: Chosen = UNCHOSEN) -> JumpPart:
+        """The weights, for the `free` rows at least; without `variables`, the same object while they are unchanged."""
+        if self.variables:
+            if (rows := np.flatnonzero(free)).size:
+                row = rows[rows.size // 2]
+                there = {name: chosen[name][row : row + 1] for name in self.variables}
+                check_tails(self._sizes, self._boundary, t, self._nodes.first + row, there)
+            return self._scatter(t).part(free, chosen)
         if self._built is not None:
-            time, rows, part = self._built
-            if (time == t or not self.timed) and (rows is None or rows is free):
+            time, built, part = self._built
+            if (time == t or not self.timed) and (built is None or built is free):
                 return part
         nodes, sizes = self._nodes, self._sizes
         slopes, invariant = sizes.survey(t)
@@ -61,6 +78,15 @@ class JumpTerm:
         else:
             self._built = t, free, scattered_part(sizes, slopes, nodes, self._boundary, free, t)
         return self._built[2]
+
+    def trial(self, t: float, rows: Ints, chosen: Chosen, values: Floats) -> Trial:
+        """What `at` would do to `values`, on the whole grid, in owned `rows` that each have their own `chosen`."""
+        return self._scatter(t).trial(t, rows, chosen, values)
+
+    def _scatter(self, t: float) -> Scatter:
+        if self._searched is None or (self.timed and self._searched[0] != t):
+            self._searched = t, Scatter(self._sizes, self._sizes.survey(t)[0], self._nodes, self._boundary, t)
+        return self._searched[1]
 
     def inflow(self, t: float, part: JumpPart) -> Field:
         """What the jumps of `part` bring in from outside the box; the same object for as long as it is unchanged."""

@@ -2,7 +2,7 @@
 
 Within the kernel's reach this is a convolution with the boundary value on a larger lattice. An FFT's error is
 relative to the largest entry, so for growing data the kernel is cut into shells, each meeting only the values
-that it reaches. Atoms beyond the kernel are left to `Far`.
+that it reaches. Atoms beyond the kernel are left to `LongJumps`.
 """
 
 import math
@@ -14,14 +14,14 @@ from ...engine.operators import Convolution
 from ...model import Field
 from ...parallel import require
 from ..geometry import Boundary, Nodes
-from ._far import Far
+from ._long_jumps import LongJumps
 
 _LEVELS = 64  # of distance from the box, into which shells are cut
 _GROWTH = 100.0  # of the boundary value within one shell
 
 
-class Exterior:
-    def __init__(self, factor: Convolution, far: Far, nodes: Nodes, boundary: Boundary) -> None:
+class Inflow:
+    def __init__(self, factor: Convolution, far: LongJumps, nodes: Nodes, boundary: Boundary) -> None:
         self._factor, self._nodes, self._boundary = factor, nodes, boundary
         self._far = far
         self._owned = slice(nodes.first, nodes.first + nodes.size)

@@ -19,7 +19,7 @@ _TEETH = 64  # of the comb, in one width of the box
 _WIDTHS = 512  # of the box that the comb covers
 
 
-class Far:
+class LongJumps:
     """The atoms `jumps`, shaped (axis, atom), with their `weights`."""
 
     def __init__(self, sizes: Sizes, jumps: Floats, weights: Floats, boundary: Boundary) -> None:

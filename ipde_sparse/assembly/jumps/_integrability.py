@@ -9,20 +9,25 @@ import numpy as np
 from ..._types import Floats
 from ...errors import ProblemError
 from ...levy import Atoms
+from ...model import UNCHOSEN, Chosen
 from ..geometry import Boundary
 from ._sizes import Sizes
 
 _SAMPLES = np.linspace(0, 1, 48)
 
 
-def check_tails(sizes: Sizes, boundary: Boundary, t: float) -> None:
-    """Refuse a compensator or a boundary value that grows faster than the measure's tail falls."""
+def check_tails(sizes: Sizes, boundary: Boundary, t: float, node: int | None = None, chosen: Chosen = UNCHOSEN) -> None:
+    """Refuse a compensator or a boundary value that grows faster than the measure's tail falls.
+
+    That is judged at the middle of the box, or at `node` with the variables `chosen` there.
+    """
     measure, grid = sizes.measure, boundary.grid
     compensated = sizes.jumps.compensate == "all" and sizes.jumps.size is not None
     varying = any(value.function is not None for value in boundary.values)
     if isinstance(measure, Atoms) or not (compensated or varying):
         return
-    state = [line[line.size // 2 :][:1] for line in grid.axes]
+    index = [count // 2 for count in grid.shape] if node is None else np.unravel_index(node, grid.shape)
+    state = [line[i : i + 1] for line, i in zip(grid.axes, index, strict=True)]
     for direction, profile in zip((1, -1), (measure._profiles * 2)[:2], strict=True):
         if not profile.end or profile.end >= profile.ray.high:
             continue
@@ -32,7 +37,7 @@ def check_tails(sizes: Sizes, boundary: Boundary, t: float) -> None:
                 density = measure._values(*np.outer(ray, np.append(radii, 1.01 * profile.end)))
             if not (density[-1] > 0 and density[-2] < density[:-2].max()):
                 continue
-            masses, jumps = density[:-1] * radii**measure.dim, sizes.at(t, state, np.outer(radii, ray))[:, 0]
+            masses, jumps = density[:-1] * radii**measure.dim, sizes.at(t, state, np.outer(radii, ray), chosen)[:, 0]
             if not np.isfinite(jumps).all():
                 continue  # reported with its place if an atom meets it
             if compensated and _diverges(masses, np.abs(jumps).max(axis=0)):
