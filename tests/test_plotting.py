@@ -1,5 +1,6 @@
 import sys
 import tracemalloc
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -144,3 +145,49 @@ def test_wrong_arguments_and_a_missing_matplotlib_are_explained(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.figure", None)
     with pytest.raises(ipde.ProblemError, match="pip install matplotlib"):
         cheapest({"a": 1}, LINE).plot()
+
+
+def with_choices(*axes):
+    """Two regimes that spend x and 2x, order up to 0.5 below x = -0.5, and pay out above x = 0.8."""
+    base = switching(*axes)
+    x = np.broadcast_to(np.meshgrid(*axes, indexing="ij")[0], base.values.shape)
+    chosen = {"c": np.stack([x[0], 2 * x[1]]), "level": np.where(x < -0.5, 0.5, np.nan), "unused": np.nan * x}
+    made = np.select([x < -0.5, x > 0.8], [0, 1], -1)
+    switch = np.where(made < 0, base.switch, -1)
+    return replace(base, chosen=chosen, intervention=made, switch=switch, _intervention_names=("order", None))
+
+
+def test_a_line_shows_each_variable_and_each_intervention():
+    solution = with_choices(LINE)
+    _, spending, level, strip = solution.plot().axes
+    assert (spending.get_ylabel(), level.get_ylabel()) == ("c", "level")
+    np.testing.assert_allclose([line.get_ydata() for line in spending.lines[:2]], [LINE, 2 * LINE])
+    names = ["order", "continue", "switch to regime 1", "intervention 1"]
+    assert read_off(strip, (-0.8, 0), (0, 0), (0.65, 0), (0.95, 1)) == names
+    alone = plotting.plot_policy(solution, variable="c", regime=1).axes[0]
+    np.testing.assert_allclose(alone.lines[0].get_ydata(), 2 * LINE)
+    with pytest.raises(ipde.ProblemError, match="'c', 'level'"):
+        plotting.plot_policy(solution, variable="d")
+
+
+def test_a_map_shows_each_variable_and_each_intervention():
+    panels = with_choices(LINE, np.linspace(0, 1, 5)).plot().axes[:8]
+    kinds = ("Value", "Chosen c", "Chosen level", "Policy")
+    assert [ax.get_title() for ax in panels] == [f"{kind}, regime {i}" for i in (0, 1) for kind in kinds]
+    np.testing.assert_allclose(panels[5].collections[0].get_array()[3], 2 * LINE)
+    assert read_off(panels[3], (-0.8, 0.5), (0.95, 0.5)) == ["order", "intervention 1"]
+
+
+def test_the_policy_of_a_single_control_is_its_variable():
+    solution = replace(cheapest({"only": 1}, LINE), chosen={"share": LINE})
+    assert plotting.plot_policy(solution).axes[0].get_title() == "Chosen share"
+
+
+def test_an_atom_does_not_flatten_a_density():
+    x = np.linspace(0, 1, 101)
+    density = np.stack([np.r_[60, 1 - x[1:]], x / 2])
+    ax = plotting.draw_distribution([x], density, density / 200, None, labels=["wealth"]).axes[0]
+    assert 1 < ax.get_ylim()[1] < 1.5 and [text.get_text() for text in ax.texts] == ["mass 0.3"]
+    assert plotting.draw_distribution([x], density[1], density[1], 2).axes[0].get_ylim()[1] >= 0.5
+    plane = np.outer(density[0], np.ones(101))
+    assert 1 < plotting.draw_distribution([x, x], plane, plane, None).axes[0].collections[0].norm.vmax < 1.5

@@ -1,9 +1,12 @@
 """The result of a refinement study, and its table."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from ..plotting import draw_convergence
+import numpy as np
+
+from .._types import Floats
+from ..plotting import Refinement, draw_convergence
 from ..stepping import Solution
 from ._box import BoxCheck
 from ._probe import shown
@@ -70,10 +73,25 @@ class Convergence:
     solution: Solution
     box: BoxCheck
     notes: tuple[str, ...]
+    _points: Floats = field(default_factory=lambda: np.zeros((1, 1)))  # by point and axis
 
     def plot(self) -> "Figure":
         """Draw the values and their changes, level by level; see `plotting.plot_convergence`."""
-        return draw_convergence(self)
+        return draw_convergence(self._refinement())
+
+    def _refinement(self) -> Refinement:
+        count = len(self._points)
+        return Refinement(
+            nodes=[row.nodes for row in self.rows],
+            steps=[row.steps for row in self.rows],
+            values=np.array([np.reshape(row.value, (-1, count)) for row in self.rows]),
+            limits=np.reshape(self.value, (-1, count)),
+            errors=np.reshape(self.error, count),
+            points=self._points,
+            regimes=np.ndim(self.value) > np.ndim(self.error),
+            order=self.order,
+            steady=self.steady,
+        )
 
     def __repr__(self) -> str:
         table = [Row._fields] + [

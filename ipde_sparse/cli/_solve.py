@@ -48,7 +48,7 @@ def run(arguments: Namespace, console: Console) -> Status:
         if output:
             save(output, result, result.grid.axes if isinstance(result, Solution) else ())
         if plot:
-            figure = draw_convergence(study, detached=True) if study else _picture(result, record["at"])
+            figure = draw_convergence(study._refinement(), detached=True) if study else _picture(result, record["at"])
             with plot.open() as stream:
                 figure.savefig(stream, format=plot.format, dpi=150)
     finally:  # a full disk must not cost the answer too
@@ -145,16 +145,15 @@ def _on_grid(result: HowardResult, grid: Grid, bellman: Bellman | None = None) -
         stats=result.stats,
         grid=grid,
         time=None,
-        # A manifest written by another program may name too few controls.
-        _names=(*(names := layout.names if layout else ()), *[None] * (int(result.policy.max()) + 1 - len(names))),
+        _names=tuple(layout.names) if layout else (),
     )
 
 
 def _picture(result: Solution | HowardResult, point: tuple[float, ...] | None) -> Any:
     if isinstance(result, HowardResult):
-        return draw_solution(_on_grid(result, Grid(np.arange(result.values.size))), None, ["row"], detached=True)
+        return draw_solution(_on_grid(result, Grid(np.arange(result.values.size)))._view(None, ["row"]), detached=True)
     through = (None, None, *point[2:]) if point and len(point) > 2 else None
-    return draw_solution(result, through, None, detached=True)
+    return draw_solution(result._view(through, None), detached=True)
 
 
 def _lines(record: dict[str, Any], study: Convergence | None) -> list[str]:

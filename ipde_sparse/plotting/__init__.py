@@ -3,33 +3,44 @@
 Every function returns the ``Figure`` and shows nothing: call ``pyplot.show()`` or ``figure.savefig(...)``.
 """
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
 
 from ..errors import ProblemError
 from . import _sparsity
 from ._canvas import axes_or_new, figure_of
 from ._canvas import require_matplotlib as require_matplotlib
+from ._convergence_picture import Refinement as Refinement
 from ._convergence_picture import draw_convergence as draw_convergence
-from ._pictures import draw_policy, draw_value
+from ._distribution_picture import draw_distribution as draw_distribution
+from ._pictures import draw_chosen, draw_policy, draw_value
 from ._pictures import draw_solution as draw_solution
-from ._view import View, view_of
+from ._view import At, Labels
+from ._view import Choices as Choices
+from ._view import View as View
+from ._view import axis_labels as axis_labels
+from ._view import view_of as view_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from ..accuracy import Convergence
-    from ..stepping import Solution
-
 __all__ = ["plot_convergence", "plot_policy", "plot_solution", "plot_sparsity", "plot_stopping", "plot_value"]
 
-_At = Sequence[float | None] | None
-_Labels = Sequence[str] | None
+
+@runtime_checkable
+class _Solution(Protocol):
+    """Results hand over their own plain arrays, so that the pictures need not know them."""
+
+    def _view(self, at: At, labels: Labels) -> View: ...
 
 
-def plot_solution(solution: "Solution", *, at: _At = None, labels: _Labels = None) -> "Figure":
-    """The value and, where there is a choice, the policy, for every regime. The same as ``solution.plot()``.
+@runtime_checkable
+class _Convergence(Protocol):
+    def _refinement(self) -> Refinement: ...
+
+
+def plot_solution(solution: _Solution, *, at: At = None, labels: Labels = None) -> "Figure":
+    """The value, the chosen variables and the policy, for every regime. The same as ``solution.plot()``.
 
     Parameters
     ----------
@@ -46,11 +57,11 @@ def plot_solution(solution: "Solution", *, at: _At = None, labels: _Labels = Non
     >>> plot_solution(gallery.get("uncertain-butterfly", nodes=81).solve()).axes[0].get_title()
     'Value, t = 0.25'
     """
-    return _expect(solution, "Solution").plot(at=at, labels=labels)
+    return draw_solution(_view_of(solution, at, labels))
 
 
 def plot_value(
-    solution: "Solution", *, at: _At = None, labels: _Labels = None, regime: int | None = None, ax: "Axes | None" = None
+    solution: _Solution, *, at: At = None, labels: Labels = None, regime: int | None = None, ax: "Axes | None" = None
 ) -> "Figure":
     """The value, as curves or as a map, with the stopping region marked.
 
@@ -76,11 +87,18 @@ def plot_value(
 
 
 def plot_policy(
-    solution: "Solution", *, at: _At = None, labels: _Labels = None, regime: int | None = None, ax: "Axes | None" = None
+    solution: _Solution,
+    *,
+    at: At = None,
+    labels: Labels = None,
+    regime: int | None = None,
+    ax: "Axes | None" = None,
+    variable: str | None = None,
 ) -> "Figure":
-    """The best control at each node, by name, and where it is best to stop or to switch.
+    """The best control at each node, by name, and where it is best to stop, to switch or to intervene.
 
-    The parameters are those of `plot_value`. Nodes that take the boundary value are left white.
+    The parameters are those of `plot_value`, and `variable` names one of ``solution.chosen`` to draw instead; where
+    nothing else is chosen, the first is drawn. Nodes that take the boundary value are left white.
 
     Examples
     --------
@@ -89,13 +107,20 @@ def plot_policy(
     >>> len(figure.axes[0].get_legend().get_texts())
     2
     """
-    return _decisions(_one_panel(solution, at, labels, regime), "Policy", ax)
+    view = _one_panel(solution, at, labels, regime)
+    if variable is None and (view.has_choice or not view.chosen):
+        return _decisions(view, "Policy", ax)
+    if variable not in [None, *view.chosen]:
+        raise ProblemError(f"variable is {variable!r}; those chosen in this picture are {list(view.chosen)}.")
+    ax = axes_or_new(ax, 6, 4.4)
+    draw_chosen(ax, view, variable or next(iter(view.chosen)))
+    return figure_of(ax)
 
 
 def plot_stopping(
-    solution: "Solution", *, at: _At = None, labels: _Labels = None, regime: int | None = None, ax: "Axes | None" = None
+    solution: _Solution, *, at: At = None, labels: Labels = None, regime: int | None = None, ax: "Axes | None" = None
 ) -> "Figure":
-    """Where to continue, to stop and to switch. The parameters are those of `plot_value`.
+    """Where to continue, to stop, to switch and to intervene. The parameters are those of `plot_value`.
 
     Examples
     --------
@@ -107,7 +132,7 @@ def plot_stopping(
     return _decisions(_one_panel(solution, at, labels, regime).without_controls(), "Stopping region", ax)
 
 
-def plot_convergence(study: "Convergence") -> "Figure":
+def plot_convergence(study: _Convergence) -> "Figure":
     """The values of a refinement study with its stated error, and their changes. The same as ``study.plot()``.
 
     Examples
@@ -116,7 +141,9 @@ def plot_convergence(study: "Convergence") -> "Figure":
     >>> len(plot_convergence(gallery.get("barrier-call", nodes=41, steps=5).converge()).axes)
     2
     """
-    return _expect(study, "Convergence").plot()
+    if not isinstance(study, _Convergence):
+        raise ProblemError(f"Got a {type(study).__name__}; give the Convergence that converge returns.")
+    return draw_convergence(study._refinement())
 
 
 def plot_sparsity(matrix: Any, *, ax: "Axes | None" = None) -> "Figure":
@@ -141,15 +168,16 @@ def plot_sparsity(matrix: Any, *, ax: "Axes | None" = None) -> "Figure":
     return figure_of(ax)
 
 
-def _expect(given: Any, kind: str) -> Any:
-    if type(given).__name__ != kind:
-        origin = "converge" if kind == "Convergence" else "solve or solve_stationary"
-        raise ProblemError(f"Got a {type(given).__name__}; give the {kind} that {origin} returns.")
-    return given
+def _view_of(solution: _Solution, at: At, labels: Labels) -> View:
+    if not isinstance(solution, _Solution):
+        raise ProblemError(
+            f"Got a {type(solution).__name__}; give the Solution that solve or solve_stationary returns."
+        )
+    return solution._view(at, labels)
 
 
-def _one_panel(solution: "Solution", at: _At, labels: _Labels, regime: int | None) -> View:
-    view = view_of(_expect(solution, "Solution"), at, labels)
+def _one_panel(solution: _Solution, at: At, labels: Labels, regime: int | None) -> View:
+    view = _view_of(solution, at, labels)
     if regime is not None:
         return view.only(regime)
     if len(view.axes) == 2 and len(view.regimes) > 1:

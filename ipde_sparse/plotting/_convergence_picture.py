@@ -1,34 +1,47 @@
 """The picture of a refinement study: the values with their stated error, and the changes beside orders 1 and 2."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from .._types import Floats
 from ._canvas import new_figure
+from ._view import axis_labels
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from ..accuracy import Convergence
+
+class Refinement(NamedTuple):
+    """A refinement study as plain data."""
+
+    nodes: list[tuple[int, ...]]
+    steps: list[int | None]
+    values: Floats  # by level, regime and point
+    limits: Floats  # by regime and point
+    errors: Floats  # by point
+    points: Floats  # by point and axis
+    regimes: bool
+    order: float | None
+    steady: bool
 
 
-def draw_convergence(study: "Convergence", detached: bool = False) -> "Figure":
+def draw_convergence(study: Refinement, detached: bool = False) -> "Figure":
     figure = new_figure(9.5, 3.9, detached)
     left, right = figure.subplots(1, 2)
-    levels = np.arange(len(study.rows))
-    values = np.array([np.atleast_1d(row.value) for row in study.rows])
-    changes = np.abs(np.diff(values, axis=0))
-    for regime, limit in enumerate(np.atleast_1d(study.value)):
-        name, colour = f"regime {regime}" if np.ndim(study.value) else None, f"C{regime}"
-        left.plot(levels, values[:, regime], "o-", color=colour, label=name)
-        stated = f"{limit:.8g} ± {study.error:.1e}" if np.isfinite(study.error) else f"{limit:.8g}, error unknown"
-        left.axhline(limit, color=colour, linestyle="--", linewidth=1, label=stated)
-        if np.isfinite(study.error):
-            left.axhspan(limit - study.error, limit + study.error, color=colour, alpha=0.15, linewidth=0)
-        right.plot(levels[1:], np.where(changes[:, regime] > 0, changes[:, regime], np.nan), "o-", color=colour)
-    left.set_title("Value, and its extrapolation" if study.steady else "Value; the order is not steady")
+    levels, many = np.arange(len(study.nodes)), len(study.points) > 1
+    changes = np.abs(np.diff(study.values, axis=0)).max(axis=2)
+    for regime in range(len(study.limits)):
+        style = {"color": f"C{regime}", "label": f"regime {regime}" if study.regimes else None}
+        (_draw_points if many else _draw_levels)(left, study, regime, style)
+        right.plot(levels[1:], np.where(changes[:, regime] > 0, changes[:, regime], np.nan), "o-", color=f"C{regime}")
+    if many:
+        left.set_title("Value, and its stated error" + ", where known" * (not np.isfinite(study.errors).all()))
+    else:
+        left.set_title("Value, and its extrapolation" if study.steady else "Value; the order is not steady")
     left.ticklabel_format(axis="y", useOffset=False)
-    left.legend(frameon=False)
+    if study.regimes or not many:
+        left.legend(frameon=False)
 
     if changes.any():
         right.set_yscale("log")
@@ -37,15 +50,37 @@ def draw_convergence(study: "Convergence", detached: bool = False) -> "Figure":
         right.set_yticks([])
     if changes.any() and len(changes) > 1:
         first = int(changes.max(axis=1).argmax())
-        for order, style in ((1, ":"), (2, "--")):
+        for order, dashes in ((1, ":"), (2, "--")):
             guide = changes.max() * 0.5 ** (order * (levels[:-1] - first))
-            right.plot(levels[1:], guide, style, color="#888888", linewidth=1, zorder=1, label=f"order {order}")
+            right.plot(levels[1:], guide, dashes, color="#888888", linewidth=1, zorder=1, label=f"order {order}")
         right.legend(frameon=False)
-    right.set_title("Size of the change" + ("" if study.order is None else f"; observed order {study.order:.2f}"))
+    observed = "" if study.order is None else f"; {'lowest' if many else 'observed'} order {study.order:.2f}"
+    right.set_title(("Largest change" if many else "Size of the change") + observed)
 
-    ticks = ["×".join(map(str, row.nodes)) + ("" if row.steps is None else f"\n{row.steps}") for row in study.rows]
-    for ax, start in ((left, 0), (right, 1)):
+    ticks = [
+        "×".join(map(str, nodes)) + ("" if steps is None else f"\n{steps}")
+        for nodes, steps in zip(study.nodes, study.steps, strict=True)
+    ]
+    for ax, start in [(right, 1)] + [(left, 0)] * (not many):
         ax.set_xticks(levels[start:], ticks[start:], fontsize="small")
-        ax.set(xlabel="nodes" if study.rows[0].steps is None else "nodes, steps", xlim=(start - 0.3, levels[-1] + 0.3))
+        ax.set(xlabel="nodes" if study.steps[0] is None else "nodes, steps", xlim=(start - 0.3, levels[-1] + 0.3))
+    for ax in (left, right):
         ax.grid(alpha=0.25)
     return figure
+
+
+def _draw_levels(ax: Any, study: Refinement, regime: int, style: dict[str, Any]) -> None:
+    limit, error = study.limits[regime, 0], study.errors[0]
+    ax.plot(study.values[:, regime, 0], "o-", **style)
+    stated = f"{limit:.8g} ± {error:.1e}" if np.isfinite(error) else f"{limit:.8g}, error unknown"
+    ax.axhline(limit, color=style["color"], linestyle="--", linewidth=1, label=stated)
+    if np.isfinite(error):
+        ax.axhspan(limit - error, limit + error, color=style["color"], alpha=0.15, linewidth=0)
+
+
+def _draw_points(ax: Any, study: Refinement, regime: int, style: dict[str, Any]) -> None:
+    """Against the one coordinate in which the points differ, or else in their order."""
+    varying = np.flatnonzero(np.ptp(study.points, axis=0))
+    x = study.points[:, varying[0]] if varying.size == 1 else np.arange(len(study.points))
+    ax.errorbar(x, study.limits[regime], np.where(np.isfinite(study.errors), study.errors, np.nan), fmt=".", **style)
+    ax.set_xlabel(axis_labels(None, study.points.shape[1])[varying[0]] if varying.size == 1 else "point")

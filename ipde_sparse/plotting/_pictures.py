@@ -1,49 +1,85 @@
 """Pictures of a solution. Each node colours its own cell, so graded grids are drawn to scale."""
 
-from collections.abc import Sequence
+import itertools
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .._types import Floats
-from ._canvas import new_figure
-from ._view import GIVEN, STOP, SWITCH, View, view_of
+from ._canvas import literal, new_figure
+from ._view import GIVEN, MOVE, STOP, View
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from ..stepping import Solution
-
-# Paul Tol's colours, which stay apart under colour blindness; stopping is grey, and switching pale.
+# Paul Tol's colours, which stay apart under colour blindness; stopping is grey, and moves are pale.
 _CONTROLS = ("#4477aa", "#ee6677", "#228833", "#ccbb44", "#66ccee", "#aa3377")
-_SWITCHES = ("#bbccee", "#ffcccc", "#ccddaa", "#eeeebb", "#cceeff", "#ddbbdd")
+_MOVES = ("#bbccee", "#ffcccc", "#ccddaa", "#eeeebb", "#cceeff", "#ddbbdd")
 _STOPPED = "#c8c8c8"
 
 
-def draw_solution(
-    solution: "Solution", at: Sequence[float | None] | None, labels: Sequence[str] | None, detached: bool = False
-) -> "Figure":
-    view = view_of(solution, at, labels)
-    count = len(view.regimes)
+def draw_solution(view: View, detached: bool = False) -> "Figure":
+    """The value, each chosen variable, and the policy where there is a choice."""
+    count, names = len(view.regimes), list(view.chosen)
+    panels = 1 + len(names) + view.has_choice
     if len(view.axes) == 2:
-        columns = 1 + view.has_choice
-        figure = new_figure(5.2 * columns, 4.1 * count, detached)
-        for regime, panels in enumerate(figure.subplots(count, columns, squeeze=False)):
-            draw_value(panels[0], view.only(regime), (view.values.min(), view.values.max()))
+        columns = 2 if (panels, count) == (4, 1) else panels
+        figure = new_figure(5.2 * columns, 4.1 * count * panels / columns, detached)
+        for regime, row in enumerate(np.reshape(figure.subplots(count * panels // columns, columns), (count, panels))):
+            draw_value(row[0], view.only(regime), (view.values.min(), view.values.max()))
+            for ax, name in zip(row[1:], names, strict=False):
+                draw_chosen(ax, view.only(regime), name, (np.nanmin(view.chosen[name]), np.nanmax(view.chosen[name])))
             if view.has_choice:
-                draw_policy(panels[1], view.only(regime))
-    elif view.has_choice:
-        heights = [3, 1.6 if _is_scale(view) else 0.28 * count]
-        figure = new_figure(7, sum(heights) + 1.3, detached)
-        above, below = figure.subplots(2, sharex=True, height_ratios=heights)
-        draw_value(above, view)
-        draw_policy(below, view)
+                draw_policy(row[-1], view.only(regime))
+        return figure
+    heights = [3.0] + [1.8] * len(names) + [1.6 if _is_scale(view) else 0.28 * count] * view.has_choice
+    figure = new_figure(7, sum(heights) + 1 + 0.3 * view.has_choice, detached)
+    column = figure.subplots(panels, sharex=True, height_ratios=heights, squeeze=False)[:, 0]
+    draw_value(column[0], view)
+    for ax, name in zip(column[1:], names, strict=False):
+        draw_chosen(ax, view, name, legend=False)
+    if view.has_choice:
+        draw_policy(column[-1], view)
+    for above, below in itertools.pairwise(column):
         above.set_xlabel("")
         below.set_title("")
-    else:
-        figure = new_figure(7, 4, detached)
-        draw_value(figure.add_subplot(), view)
     return figure
+
+
+def draw_chosen(ax: Any, view: View, name: str, limits: tuple[float, float] | None = None, legend: bool = True) -> None:
+    """One variable of a `choose`, left blank where it does not apply."""
+    values = view.chosen[name]
+    if len(view.axes) == 2:
+        paint_map(ax, view, values[0], limits, cmap="cividis")
+    else:
+        for line, curve in zip(values, draw_curves(ax, view, values, literal(name), legend), strict=True):
+            known = np.pad(np.isfinite(line), 1)
+            alone = known[1:-1] & ~known[:-2] & ~known[2:]  # which a curve would not show
+            ax.plot(view.axes[0][alone], line[alone], ".", color=curve.get_color())
+        if (middle := np.mean(ax.get_ylim())) and np.ptp(ax.get_ylim()) < 1e-3 * abs(middle):
+            ax.set_ylim(sorted([0.95 * middle, 1.05 * middle]))  # the search's last digits are not to fill the panel
+    finish(ax, view, f"Chosen {literal(name)}")
+
+
+def draw_curves(ax: Any, view: View, values: Floats, label: str, legend: bool = True) -> list[Any]:
+    """One for each regime, in the same colours on every panel."""
+    curves = [
+        ax.plot(view.axes[0], line, label=regime, zorder=3, **({} if regime else {"color": "#222222"}))[0]
+        for line, regime in zip(values, view.regimes, strict=True)
+    ]
+    if legend and view.regimes[0]:
+        ax.legend(frameon=False)
+    ax.set_ylabel(label)
+    ax.grid(alpha=0.25)
+    return curves
+
+
+def paint_map(
+    ax: Any, view: View, values: Floats, limits: tuple[float, float] | None, extend: str = "neither", **options: Any
+) -> None:
+    low, high = limits or (None, None)
+    mesh = ax.pcolormesh(*map(_edges, view.axes), values.T, vmin=low, vmax=high, rasterized=True, **options)
+    ax.figure.colorbar(mesh, ax=ax, extend=extend)
 
 
 def draw_value(ax: Any, view: View, limits: tuple[float, float] | None = None) -> None:
@@ -51,8 +87,7 @@ def draw_value(ax: Any, view: View, limits: tuple[float, float] | None = None) -
     stopped = view.decisions == STOP
     if len(view.axes) == 1:
         (x,) = view.axes
-        for values, held, regime in zip(view.values, stopped, view.regimes, strict=True):
-            (curve,) = ax.plot(x, values, label=regime, zorder=3, **({} if regime else {"color": "#222222"}))
+        for values, held, curve in zip(view.values, stopped, draw_curves(ax, view, view.values, "value"), strict=True):
             if held.any():
                 # Doubled points, so that a region of one node shows too.
                 edges = np.repeat(_edges(x), 2)[1:-1]
@@ -60,21 +95,16 @@ def draw_value(ax: Any, view: View, limits: tuple[float, float] | None = None) -
                 ax.plot(edges, band, color=curve.get_color(), alpha=0.22, linewidth=7, solid_capstyle="butt")
         if stopped.any():
             ax.plot([], [], color=_STOPPED, linewidth=7, solid_capstyle="butt", label="stop")
-        if stopped.any() or view.regimes[0]:
             ax.legend(frameon=False)
-        ax.set_ylabel("value")
-        ax.grid(alpha=0.25)
     else:
+        paint_map(ax, view, view.values[0], limits)
         values = view.values[0].T
-        low, high = limits or (None, None)
-        mesh = ax.pcolormesh(*map(_edges, view.axes), values, vmin=low, vmax=high, rasterized=True)
-        ax.figure.colorbar(mesh, ax=ax)
         if np.ptp(values) > 1e-9 * np.abs(values).max():
             levels = np.linspace(values.min(), values.max(), 11)[1:-1]
             ax.contour(*view.axes, values, levels, colors="white", linewidths=0.5, alpha=0.5, linestyles="solid")
         if stopped[0].any() and not stopped[0].all():
             ax.contour(*view.axes, stopped[0].T.astype(float), [0.5], colors="#ee6677", linewidths=1.5)
-    _finish(ax, view, "Value")
+    finish(ax, view, "Value")
 
 
 def draw_policy(ax: Any, view: View, title: str = "Policy") -> None:
@@ -117,7 +147,7 @@ def draw_policy(ax: Any, view: View, title: str = "Policy") -> None:
         ax.set_yticks(range(count), [regime or title.split()[0].lower() for regime in view.regimes])
         ax.tick_params(axis="y", length=0)
         ax.set_ylim(count - 0.5, -0.5)
-    _finish(ax, view, title)
+    finish(ax, view, title)
     if handles:
         from matplotlib.transforms import offset_copy
 
@@ -133,7 +163,7 @@ def _is_scale(view: View) -> bool:
 
 def _colour(view: View, decision: int) -> Any:
     if decision < 0:
-        return {GIVEN: "white", STOP: _STOPPED}.get(decision, _SWITCHES[(SWITCH - decision) % len(_SWITCHES)])
+        return {GIVEN: "white", STOP: _STOPPED}.get(decision, _MOVES[(MOVE - decision) % len(_MOVES)])
     if _is_scale(view):
         from matplotlib import colormaps
 
@@ -151,7 +181,7 @@ def _edges(nodes: Floats) -> Floats:
     return np.r_[nodes[0], (nodes[1:] + nodes[:-1]) / 2, nodes[-1]]
 
 
-def _finish(ax: Any, view: View, title: str) -> None:
+def finish(ax: Any, view: View, title: str) -> None:
     ax.set(xlabel=view.labels[0], xlim=view.axes[0][[0, -1]])
     if len(view.axes) == 2:
         ax.set(ylabel=view.labels[1], ylim=view.axes[1][[0, -1]])

@@ -11,7 +11,7 @@ from .._types import Flags, Floats, Ints
 from ..engine import Stats
 from ..errors import ProblemError
 from ..model import Grid
-from ..plotting import draw_solution
+from ..plotting import Choices, View, draw_solution, view_of
 from ._interpolate import interpolate
 from ._times import CLOSE
 
@@ -107,8 +107,17 @@ class Solution:
         return known[nearest]
 
     def plot(self, *, at: Sequence[float | None] | None = None, labels: Sequence[str] | None = None) -> "Figure":
-        """Draw the value and, where there is a choice, the policy; see `plotting.plot_solution`."""
-        return draw_solution(self, at, labels)
+        """Draw the value, the chosen variables and the policy; see `plotting.plot_solution`."""
+        return draw_solution(self._view(at, labels))
+
+    def _view(self, at: Sequence[float | None] | None, labels: Sequence[str] | None) -> View:
+        arrays = self.policy, self.stopped, self.switch, self.intervention, self.chosen, self._free
+        choices = Choices(*arrays, self._names, self._intervention_names)
+        return view_of(self.grid.axes, self.values, self.time, at, labels, None if self.time == 0 else choices)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle from before a field was added lacks it."""
+        self.__dict__.update({"chosen": {}, "intervention": np.full(state["values"].shape, -1), **state})
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Any:
         return np.array(self.values, dtype=dtype, copy=copy)
