@@ -1,7 +1,10 @@
+import inspect
 import multiprocessing
+import os
 import signal
 import subprocess
 import sys
+import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 
@@ -9,6 +12,7 @@ import numpy as np
 import pytest
 
 from ipde_sparse import Control, Grid, Problem, levy, solve
+from ipde_sparse.parallel import _threads, over_rows, thread_count
 
 
 def values(_=None):
@@ -61,3 +65,45 @@ ipde.solve(problem, ipde.Grid(side, side), 1, 10**5, linear_solver="amg")
             assert b"KeyboardInterrupt" in process.communicate(timeout=60)[1]
         finally:
             process.kill()
+
+
+def test_a_solve_outlives_the_main_thread(expected):
+    script = f"""
+import atexit, threading
+import numpy as np
+from ipde_sparse import Control, Grid, Problem, levy, solve
+{inspect.getsource(values)}
+atexit.register(lambda: print(values().sum()))
+threading.Thread(target=lambda: (threading.main_thread().join(), print(values().sum()))).start()
+"""
+    variables = os.environ | {"IPDE_NUM_THREADS": "2"}
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, env=variables)
+    assert done.stderr == ""
+    assert list(map(float, done.stdout.split())) == pytest.approx([expected.sum()] * 2)
+
+
+def test_a_solve_needs_no_thread(monkeypatch, expected):
+    def refuse(_):
+        raise RuntimeError("can't start new thread")
+
+    monkeypatch.setenv("IPDE_NUM_THREADS", "3")
+    monkeypatch.setattr(_threads, "_workers", [])
+    monkeypatch.setattr(threading.Thread, "start", refuse)
+    assert thread_count() == 1
+    np.testing.assert_allclose(values(), expected, rtol=0, atol=1e-13)
+
+
+def test_an_error_in_another_thread_reaches_the_caller(monkeypatch):
+    monkeypatch.setenv("IPDE_NUM_THREADS", "2")
+    begun = threading.Event()
+
+    def work(first, last):
+        if first == 0:
+            assert begun.wait(60)
+        elif last == 10**6:
+            begun.set()
+            time.sleep(0.05)
+            raise IndexError("late")
+
+    with pytest.raises(IndexError, match="late"):
+        over_rows(work, 10**6)

@@ -10,7 +10,7 @@ import traceback
 from collections.abc import Sequence
 
 from ..errors import ConvergenceError, IPDEError, SizeError
-from ..parallel import launched
+from ..parallel import in_mpi_job
 from . import _check, _gallery, _solve
 from ._console import Console, Status
 from ._parser import parse
@@ -65,7 +65,7 @@ def _run(words: list[str], console: Console) -> int:
     except IPDEError as error:
         return console.fail(Status.BAD_INPUT, str(error))
     except Exception as error:
-        if console.broken or launched():  # under MPI, only an uncaught error ends the other ranks
+        if console.broken or in_mpi_job():  # under MPI, only an uncaught error ends the other ranks
             raise
         traceback.print_exc()
         return console.fail(Status.FAULT, f"This is a fault in ipde_sparse: {error!r}.")

@@ -264,10 +264,10 @@ class _Bundle:
             "size": self._size,
             **fields,
             "convolutions": convolutions,
-            "names": [] if layout is None else [name and str(name) for name in layout.names or ()],
+            "names": [] if layout is None else [None if name is None else str(name) for name in layout.names or ()],
             "grid": None if layout is None else _grid(layout),
         }
-        with in_turn(Path(os.path.realpath(folder)).parent), replacing(folder) as staging:
+        with in_turn(Path(os.path.realpath(folder))), replacing(folder) as staging:
             if self._format == "mat":
                 with writing(staging / MATLAB_FILE) as stream:
                     _matlab.write(stream, {name: _formed(item) for name, item in self._items.items()})
