@@ -251,6 +251,34 @@ OPTIONS = {
 }
 
 
+def transposed(case):
+    """Solve the transpose of each of the case's matrices too. The iterations of both, and the worst two errors."""
+    from ipde_sparse.engine.solvers import Transposed
+    from ipde_sparse.engine.solvers._petsc import Petsc
+
+    solve, counts, errors = Petsc.solve, [], []
+
+    def both(solver, matrix, rhs, rtol):
+        partition, exact = matrix._partition, 2 + np.sin(np.arange(matrix.shape[1]))
+        parts = np.array([matrix @ unit for unit in np.eye(exact.size)]) @ partition.local(exact)
+        # The ranks' parts are added by another route than the one under test.
+        product = np.array([solver.team.each(part).sum() for part in parts]) if solver.team.count > 1 else parts
+        first = solver.iterations
+        solve(solver, matrix, matrix @ exact, 1e-11)
+        second = solver.iterations
+        found = solve(solver, Transposed(matrix), partition.local(product), 1e-11)
+        counts.append((second - first, solver.iterations - second))
+        errors.append((abs(Transposed(matrix) @ exact - partition.local(product)).max(), abs(found - exact).max()))
+        return solve(solver, matrix, rhs, rtol)
+
+    with mock.patch.object(Petsc, "solve", both):
+        case(linear_solver="petsc")
+    return *np.sum(counts, axis=0), *np.max(errors, axis=0)
+
+
+TRANSPOSED = [one_half_fixed, markov_regimes, switching_without_jumps, weak_rows_in_one_half]
+
+
 def main(folder):
     from petsc4py import PETSc
 
@@ -263,6 +291,7 @@ def main(folder):
 
     # The errors come first, to show that the ranks can go on after them.
     results = {case.__name__: outcome(case, "petsc") for case in [*REFUSED, *mishaps(rank), *SOLVED, bundle]}
+    results |= {f"transposed {case.__name__}": transposed(case) for case in TRANSPOSED}
     for name, values in OPTIONS.items():
         with petsc_options(**values):
             results[name] = outcome(bellman_3d, "petsc")

@@ -70,6 +70,14 @@ class Gatherer:
         whole.destroy()
         return out
 
+    def sum(self, whole: Floats) -> Floats:
+        """This rank's part of the sum of all ranks' `whole`."""
+        self._part.array[:] = 0
+        addend = self._petsc.Vec().createWithArray(whole, comm=self._petsc.COMM_SELF)
+        self._scatter.scatter(addend, self._part, addv=True, mode=True)  # in reverse
+        addend.destroy()
+        return self._part.array_r.copy()
+
     def destroy(self) -> None:
         self._scatter.destroy()
         self._part.destroy()
@@ -248,6 +256,12 @@ class Blocks(Partition):
         if len(self._blocks) > 1:
             joined = np.concatenate([joined[self._places[i] :][: self._lengths[i]] for i in self._order])
         return joined.astype(local.dtype, copy=False)
+
+    def sum(self, whole: Any) -> Any:
+        blocks = zip(self._starts, self._lengths, strict=True)
+        joined = np.concatenate([whole[start : start + length] for start, length in blocks])
+        with self._team.communicating():
+            return self._gather.sum(joined)
 
     def max(self, *numbers: float) -> tuple[float, ...]:
         return self._team.max(*numbers)

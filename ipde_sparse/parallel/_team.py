@@ -33,6 +33,10 @@ class Partition:
         """The whole vector, of the same dtype, from every process's rows. Collective."""
         return local
 
+    def sum(self, whole: Any) -> Any:
+        """The owned rows of the sum of every process's whole vector. Collective."""
+        return whole
+
     def max(self, *numbers: float) -> tuple[float, ...]:
         """The largest of each number over all processes. Collective."""
         return numbers

@@ -93,6 +93,15 @@ def test_every_rank_has_the_default_solvers_result(case, alone, pair):
 
 
 @needs_petsc
+@pytest.mark.parametrize("case", cases.TRANSPOSED)
+def test_transposed_products_and_solves(case, alone, pair):
+    name = f"transposed {case.__name__}"
+    for iterations, transposed_iterations, product_error, error in alone[name] + pair[name]:
+        assert product_error < 1e-12 and error < 1e-6
+        assert transposed_iterations <= 3 * iterations
+
+
+@needs_petsc
 def test_a_bundle_that_all_ranks_export_and_load(alone, pair):
     assert_matches(alone["bundle"] + pair["bundle"], ipde.howard(cases.walk(), tol=1e-12))
     assert sorted(os.listdir(pair.folder)) == ["0.pickle", "1.pickle", "bundle"]

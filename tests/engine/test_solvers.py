@@ -1,15 +1,19 @@
 """Every kind of matrix with every solver, against a known answer; and what each solver may cost."""
 
 import sys
+import types
 from importlib.util import find_spec
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy import sparse
-from scipy.sparse.linalg import spsolve
+from scipy.sparse.linalg import gmres, splu, spsolve
 from small_systems import laplacian
 
 from ipde_sparse import Bellman, Control, Grid, Jumps, Problem, ProblemError, assemble, clustered, howard, levy, solve
+from ipde_sparse.engine.solvers import Transposed, eliminate, make_solver, substitute
 
 needs_suitesparse = pytest.mark.skipif(not find_spec("sksparse"), reason="needs scikit-sparse")
 
@@ -28,8 +32,48 @@ def random_process(size, discount):
     return sparse.eye_array(size) - discount * moves
 
 
+def with_impulses(matrix, rows, *targets):
+    """`matrix`, in which `rows` move at once to their `targets`, with equal chances."""
+    size, acts = matrix.shape[0], np.isin(np.arange(matrix.shape[0]), rows) * 1.0
+    moves = [(np.full(rows.size, 1 / len(targets)), (rows, np.broadcast_to(to, rows.shape))) for to in targets]
+    matrix = sparse.diags_array(1 - acts) @ matrix + sparse.diags_array(acts)
+    return sparse.csr_array(matrix - sum(sparse.csr_array(move, (size, size)) for move in moves))
+
+
+def leaky(*shape):
+    return laplacian(*shape) + 1e-3 * laplacian(*shape).max() * sparse.eye_array(np.prod(shape))
+
+
+def regimes(nodes, count=3):
+    rates = count * np.eye(count) - 1
+    return sparse.kron(sparse.eye_array(count), leaky(nodes)) + sparse.kron(rates, sparse.eye_array(nodes))
+
+
+def policy_matrix(matrix):
+    """What linear solvers are given for `matrix`."""
+
+    class Seen(Exception):
+        def solve(self, given, rhs, rtol):
+            raise Seen(given)
+
+    with pytest.raises(Seen) as seen:
+        howard(Bellman([matrix], [np.ones(matrix.shape[0])]), linear_solver=Seen())
+    return seen.value.args[0]
+
+
 LINE, SIDE = np.linspace(-1, 1, 500), np.linspace(-1, 1, 50)
+THIN = {
+    "regimes": lambda: regimes(400),
+    "ring": lambda: step(Control(diffusion=1, drift=3), LINE, periodic=True),
+    "short first axis": lambda: laplacian(6, 300),
+    "short last axis": lambda: laplacian(300, 6),
+    "impulses": lambda: with_impulses(leaky(900), np.r_[:200, 700:900], 450, 451),
+    "impulses in regimes": lambda: with_impulses(regimes(400), np.r_[:100, 700:850], 150, 1050),
+    "impulses of one size": lambda: with_impulses(leaky(900), np.r_[500:900], np.r_[300:700], np.r_[301:701]),
+}
 MATRICES = {
+    **THIN,
+    "impulses in the plane": lambda: with_impulses(leaky(90, 90), np.r_[:2000], 3240, 3241),
     "tridiagonal": lambda: laplacian(500),
     "chain": lambda: sparse.diags_array([11.0, -10.0], offsets=[0, 1], shape=(2000, 2000)),
     "diagonal": lambda: sparse.diags_array(np.arange(1.0, 3001)),
@@ -55,6 +99,74 @@ def test_solver_finds_a_planted_solution(name, solver):
     exact = 1 + np.random.default_rng(0).random(matrix.shape[0])
     result = howard(Bellman([matrix], [matrix @ exact]), linear_solver=solver)
     assert np.abs(result.values - exact).max() <= result.error_bound + 1e-10 < 1e-7
+
+
+@pytest.mark.parametrize("solver", ["auto", "amg", "direct", pytest.param("suitesparse", marks=needs_suitesparse)])
+@pytest.mark.parametrize("name", MATRICES)
+def test_solver_finds_a_planted_solution_of_the_transpose(name, solver):
+    matrix, solver = policy_matrix(MATRICES[name]()), make_solver(solver)
+    exact = 1 + np.random.default_rng(0).random(matrix.shape[0])
+    rhs = matrix.tocsr().T @ exact
+    np.testing.assert_allclose(Transposed(matrix) @ exact, rhs, atol=1e-10)
+    solver.solve(matrix, rhs, 1e-12)
+    setups, iterations = solver.setups, solver.iterations
+    np.testing.assert_allclose(solver.solve(Transposed(matrix), rhs, 1e-12), exact, rtol=1e-6)
+    assert solver.setups == setups and solver.iterations - iterations <= 1.5 * iterations
+
+
+@needs_suitesparse
+def test_transposed_cholesky_factors_reach_the_fixed_rows():
+    matrix = policy_matrix(step(Control(diffusion=1), SIDE, SIDE))
+    solution = make_solver("suitesparse").solve(Transposed(matrix), np.ones(2500), 1e-12)
+    np.testing.assert_allclose(matrix.tocsr().T @ solution, 1)
+
+
+def test_a_users_solver_takes_the_transpose_as_it_takes_the_matrix():
+    class Iterative:
+        def solve(self, given, rhs, rtol):
+            assert given.version != matrix.version
+            assert (given.tocsr() != matrix.tocsr().T).nnz == (given.stand_in() != matrix.stand_in().T).nnz == 0
+            return gmres(given, rhs, rtol=rtol, M=np.linalg.inv(given.stand_in().toarray()))[0]
+
+    matrix, rhs = policy_matrix(MATRICES["singular jumps"]()), np.cos(LINE)
+    solution = make_solver(Iterative()).solve(Transposed(matrix), rhs, 1e-10)
+    np.testing.assert_allclose(matrix.tocsr().T @ solution, rhs, atol=1e-8)
+
+
+@pytest.mark.parametrize("solver", ["auto", "direct"])
+@pytest.mark.parametrize("name", THIN)
+def test_thin_matrices_take_one_elimination(monkeypatch, name, solver):
+    monkeypatch.setattr("ipde_sparse.engine.solvers._lu.splu", None)
+    matrix, solver = policy_matrix(THIN[name]()), make_solver(solver)
+    np.testing.assert_allclose(matrix @ solver.solve(matrix, np.ones(matrix.shape[0]), 0.1), 1, rtol=1e-8)
+    assert solver.iterations == 1
+
+
+@given(st.integers(0, 2**32), st.integers(2, 64), st.integers(1, 3), st.integers(0, 8), st.sampled_from([1, 1e-12]))
+def test_elimination_keeps_small_row_sums_on_any_thin_graph(seed, size, width, far, leak):
+    rng = np.random.default_rng(seed)
+    distance = np.abs(np.subtract.outer(np.arange(size), np.arange(size)))
+    links = rng.random((size, size)) * (distance <= width) * (rng.random((size, size)) < rng.uniform(0.5, 1.2))
+    for target in rng.integers(size, size=far):
+        links[rng.random(size) < rng.random() ** 3, target] = 1
+    shuffle = rng.permutation(size)
+    links = (links * (distance > 0))[np.ix_(shuffle, shuffle)]
+    matrix = policy_matrix(sparse.csr_array(np.diag(links.sum(axis=1) + leak) - links))
+    solver, rhs = make_solver("direct"), rng.random(size)
+    np.testing.assert_allclose(solver.solve(matrix, matrix._sums, 0.1), 1, rtol=1e-12)
+    forward, backward = solver.solve(matrix, rhs, 0.1), solver.solve(Transposed(matrix), rhs, 0.1)
+    np.testing.assert_allclose(matrix.tocsr() @ forward, rhs, atol=1e-13 * forward.max())
+    np.testing.assert_allclose(matrix.tocsr().T @ backward, rhs, atol=1e-13 * backward.max())
+    assert backward @ matrix._sums == pytest.approx(rhs.sum(), rel=1e-12)  # all mass leaves in the end
+
+
+def test_thomas_on_plain_arrays():
+    left, right, sums, rhs, ahead, inverse, out = 5 * np.random.default_rng(0).random((7, 30))
+    left[0] = right[-1] = 0
+    eliminate(left, right, sums, ahead, inverse)
+    substitute(left, ahead, inverse, rhs, out)
+    matrix = np.diag(left + right + sums) - np.diag(left[1:], -1) - np.diag(right[:-1], 1)
+    np.testing.assert_allclose(out, np.linalg.solve(matrix, rhs))
 
 
 @pytest.mark.parametrize(("dt", "most"), [(0.01, 25), (None, 40)])
@@ -90,6 +202,57 @@ def test_cholmod_takes_symmetric_matrices_only_and_analyses_once(monkeypatch, dr
     solution = run("suitesparse")
     assert len(calls) == analyses and solution.stats.setups > 1
     np.testing.assert_allclose(solution.values, run("amg").values, atol=1e-7)
+
+
+class CholeskyFactor:
+    """The interface of scikit-sparse 0.5."""
+
+    made = 0
+
+    def __init__(self, A, *, lower=True, order="default", sym_kind=None, supernodal_mode=None):
+        assert isinstance(A, sparse.csc_array) and supernodal_mode in (None, "auto", "simplicial", "supernodal")
+        CholeskyFactor.made += 1
+
+    def factorize(self, A, ldl=None, beta=0.0):
+        self.factors = splu(sparse.csc_array(sparse.tril(A) + sparse.tril(A, -1).T))
+
+    def solve(self, b, system="A"):
+        return self.factors.solve(b)
+
+
+def heat(solver):
+    side = np.linspace(0, np.pi, 80)
+    problem = Problem(Control(diffusion=1), initial=lambda x, y: np.sin(x) * np.sin(y), boundary=0)
+    values = solve(problem, Grid(side, side), 1, 4, linear_solver=solver).values
+    np.testing.assert_allclose(values, np.outer(np.sin(side), np.sin(side)) / 1.5**4, atol=1e-4)
+
+
+@pytest.mark.parametrize("solver", ["auto", "suitesparse"])
+def test_the_newer_interface_of_scikit_sparse(monkeypatch, solver):
+    cholmod, before = types.SimpleNamespace(CholeskyFactor=CholeskyFactor), CholeskyFactor.made
+    monkeypatch.setitem(sys.modules, "sksparse", types.SimpleNamespace(cholmod=cholmod))
+    heat(solver)
+    assert CholeskyFactor.made == before + 1
+
+
+class BuiltForAnotherNumpy:
+    @property
+    def cholmod(self):
+        raise ValueError("numpy.dtype size changed")
+
+
+@pytest.mark.parametrize(
+    "methods",
+    [None, {}, {"factorize": lambda *_: 1 / 0}, {"solve": lambda _, b: b[1:]}, {"solve": lambda _, b: b}],
+    ids=["import", "interface", "factors", "shape", "answer"],
+)
+def test_auto_outlives_a_broken_scikit_sparse(monkeypatch, methods):
+    cholmod = types.SimpleNamespace(CholeskyFactor=type("Broken", (CholeskyFactor,), methods)) if methods else object()
+    package = BuiltForAnotherNumpy() if methods is None else types.SimpleNamespace(cholmod=cholmod)
+    monkeypatch.setitem(sys.modules, "sksparse", package)
+    heat("auto")
+    with pytest.raises(ProblemError, match="scikit-sparse, which failed"):
+        heat("suitesparse")
 
 
 def test_suitesparse_explains_how_to_install_it(monkeypatch):

@@ -2,6 +2,7 @@
 
 from ._choose import make_solver, team_of
 from ._interface import LinearSolver
+from ._transposed import Transposed
 from ._tridiagonal import eliminate, substitute
 
-__all__ = ["LinearSolver", "eliminate", "make_solver", "substitute", "team_of"]
+__all__ = ["LinearSolver", "Transposed", "eliminate", "make_solver", "substitute", "team_of"]

@@ -3,6 +3,7 @@
 scikit-sparse reads one triangle of whatever it is given, so symmetry is checked here, entry by entry.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -16,34 +17,13 @@ from ._interface import Inverse
 from ._lu import Lu, fitting, separator
 
 
-def installed() -> bool:
-    try:
-        load()
-    except ProblemError:
-        return False
-    return True
-
-
-def load() -> Any:
-    try:
-        from sksparse import cholmod
-    except ImportError:
-        raise ProblemError(
-            "linear_solver='suitesparse' needs scikit-sparse. On Debian or Ubuntu run "
-            "`apt-get install libsuitesparse-dev`, then `pip install scikit-sparse==0.4.16` "
-            "(the 'suitesparse' extra). Or use linear_solver='auto'."
-        ) from None
-    return cholmod
-
-
 class Split:
-    """A matrix as its fixed rows (a diagonal entry only) and the rest, scaled back to how they were stated."""
+    """A matrix as its fixed rows (a diagonal entry only) and the rest, scaled back by their `diagonals`."""
 
-    def __init__(self, matrix: PolicyMatrix) -> None:
-        whole = matrix.tocsr()
+    def __init__(self, whole: sparse.csr_array, diagonals: Floats) -> None:
         coupled = np.diff(whole.indptr) > 1
         self.free, self.fixed = np.flatnonzero(coupled), np.flatnonzero(~coupled)
-        self.scales = matrix._diagonals[self.free]
+        self.scales = diagonals[self.free]
         self.pivots = whole.diagonal()[self.fixed]
         rows = scale_rows(whole[self.free], self.scales)
         self.block, self.border = rows[:, self.free], rows[:, self.fixed].tocsc()
@@ -55,38 +35,79 @@ class Split:
 
 
 class Cholmod:
-    """A method that factors by CHOLMOD where it may and by LU elsewhere, and keeps the last analysis."""
+    """A method that factors by CHOLMOD where it may and by LU elsewhere, and keeps the last analysis.
 
-    def __init__(self) -> None:
-        self._library = load()
+    Unless the user asked for it, so that it is `required`, any failure of scikit-sparse leads to LU too.
+    """
+
+    def __init__(self, required: bool) -> None:
+        self._required = required
         self._pattern: tuple[Any, Any] | None = None
         self._factor: Any = None
+        self._library: Any = None
+        try:
+            from sksparse import cholmod
+
+            self._library = cholmod
+        except Exception as error:  # a build for another NumPy raises ValueError, for one
+            self._fail(error)
 
     def __call__(self, matrix: PolicyMatrix) -> Inverse:
-        split = Split(matrix)
-        if not split.symmetric:
-            return Lu(matrix)
-        block = sparse.csc_matrix(split.block)
+        whole = matrix.tocsr()
+        if self._library is not None and (split := Split(whole, matrix._diagonals)).symmetric:
+            cut = separator(fitting(split.block))
+            try:
+                # Supernodes pay only for large dense blocks, and slow every later solve.
+                return _Cholesky(split, self._factorise(split.block, "simplicial" if cut < 500 else "supernodal"))
+            except Exception as error:
+                self._fail(error)
+        return Lu(whole)
+
+    def _factorise(self, rows: sparse.csr_array, mode: str) -> Callable[[Floats], Floats]:
+        library, is_old = self._library, hasattr(self._library, "analyze")  # before 0.5
+        block = sparse.csc_matrix(rows) if is_old else rows.tocsc()
         block.sort_indices()
         pattern = block.indptr, block.indices
         if self._pattern is None or not all(map(np.array_equal, pattern, self._pattern)):
-            # Supernodes pay only for large dense blocks, and slow every later solve.
-            mode = "simplicial" if separator(fitting(split.block)) < 500 else "supernodal"
-            self._pattern, self._factor = pattern, self._library.analyze(block, mode=mode)
-        self._factor.cholesky_inplace(block)
-        return _Cholesky(split, self._factor)
+            factor = (
+                library.analyze(block, mode=mode) if is_old else library.CholeskyFactor(block, supernodal_mode=mode)
+            )
+            self._pattern, self._factor = pattern, factor
+        (self._factor.cholesky_inplace if is_old else self._factor.factorize)(block)
+        solve = self._factor if is_old else self._factor.solve
+        # One solve as a trial, so that a fault shows here and not in the midst of an iteration.
+        trial = block @ np.ones(block.shape[0])
+        if not (np.abs(block @ solve(trial) - trial) <= 1e-6 * block.diagonal()).all():
+            raise ArithmeticError("its factors do not solve the equation")
+        return solve
+
+    def _fail(self, error: Exception) -> None:
+        self._library = self._factor = None
+        if self._required:
+            raise ProblemError(
+                f"linear_solver='suitesparse' needs scikit-sparse, which failed ({type(error).__name__}: {error}). "
+                "On Debian or Ubuntu run `apt-get install libsuitesparse-dev`, then "
+                "`pip install scikit-sparse==0.4.16` (the 'suitesparse' extra). Or use linear_solver='auto'."
+            ) from error
 
 
 class _Cholesky(Inverse):
     cost = 15.0
     exact = True
 
-    def __init__(self, split: Split, factor: Any) -> None:
-        self._split, self._factor = split, factor
+    def __init__(self, split: Split, solve: Callable[[Floats], Floats]) -> None:
+        self._split, self._solve = split, solve
 
     def __call__(self, vector: Floats) -> Floats:
         split = self._split
         out = np.empty(vector.size)
         out[split.fixed] = known = vector[split.fixed] / split.pivots
-        out[split.free] = self._factor(split.scales * vector[split.free] - split.border @ known)
+        out[split.free] = self._solve(split.scales * vector[split.free] - split.border @ known)
+        return out
+
+    def transposed(self, vector: Floats) -> Floats:
+        split = self._split
+        out, inner = np.empty(vector.size), self._solve(vector[split.free])
+        out[split.free] = split.scales * inner
+        out[split.fixed] = (vector[split.fixed] - split.border.T @ inner) / split.pivots
         return out

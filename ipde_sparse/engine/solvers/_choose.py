@@ -7,11 +7,11 @@ from collections.abc import Iterator
 from ...errors import ProblemError
 from ...parallel import Team
 from ..policy import PolicyMatrix
-from . import _cholmod
-from ._banded import Banded
+from ._cholmod import Cholmod
+from ._elimination import Elimination
 from ._interface import LinearSolver, Supervised
 from ._krylov import Attempt, Krylov
-from ._lu import Lu, StandInLu, separator
+from ._lu import separator, stand_in_lu, whole_lu
 from ._multigrid import Multigrid, Smoother, UpwindMultigrid
 from ._tridiagonal import Tridiagonal
 
@@ -28,7 +28,7 @@ def make_solver(choice: str | LinearSolver, repeats: int = 1) -> LinearSolver:
     elif choice == "direct":
         return Krylov(_direct)
     elif choice == "suitesparse":
-        cholmod = _cholmod.Cholmod()
+        cholmod = Cholmod(required=True)
         return Krylov(lambda _: iter([Attempt(cholmod)]))
     elif choice == "petsc":
         from ._petsc import Petsc
@@ -56,8 +56,8 @@ def _direct(matrix: PolicyMatrix) -> Iterator[Attempt]:
     if not matrix._convolves:
         yield Attempt(Tridiagonal)
         if matrix._is_own_stand_in:
-            yield Attempt(Banded)
-    yield Attempt(Lu)
+            yield Attempt(functools.partial(Elimination, widest=64))
+    yield Attempt(whole_lu)
 
 
 def _auto(matrix: PolicyMatrix, repeats: int) -> Iterator[Attempt]:
@@ -65,7 +65,7 @@ def _auto(matrix: PolicyMatrix, repeats: int) -> Iterator[Attempt]:
     size = matrix.shape[0]
     cut = functools.cache(lambda: separator(matrix.stand_in()))
     yield Attempt(Tridiagonal)
-    yield Attempt(Banded, 0.15)
+    yield Attempt(Elimination, 0.15)
     if size > 1000 and matrix._bandwidth > size / 8 and matrix._is_own_stand_in and cut() > size / 8:
         yield Attempt(Smoother, 0.05)  # a graph with no small cut mixes fast, and its coarse levels and factors fill in
     # A factorisation repays its cost only if the matrix stays, and has the small cuts of a plane grid.
@@ -73,11 +73,11 @@ def _auto(matrix: PolicyMatrix, repeats: int) -> Iterator[Attempt]:
     if size > 300 and matrix._sums.min() > (0.5 if stays and repeats >= 30 else 0.05):
         yield Attempt(Smoother, 0.15)
     if size <= 300 or (stays and cut() ** 2 <= 10 * size):
-        cholesky = size > 2000 and matrix._is_own_stand_in and _cholmod.installed()
-        yield Attempt(_cholmod.Cholmod() if cholesky else StandInLu, 0.05, builds=2 if size > 300 else math.inf)
+        cholesky = size > 2000 and matrix._is_own_stand_in
+        yield Attempt(Cholmod(required=False) if cholesky else stand_in_lu, 0.05, builds=2 if size > 300 else math.inf)
     yield Attempt(Multigrid, 0.1)
     if cut() ** 2 <= 20 * size:
-        yield Attempt(StandInLu, 0.05)
+        yield Attempt(stand_in_lu, 0.05)
     yield Attempt(UpwindMultigrid, 0.05)
     yield Attempt(Multigrid, 0.02)
-    yield Attempt(Lu)
+    yield Attempt(whole_lu)

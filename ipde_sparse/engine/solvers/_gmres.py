@@ -13,6 +13,7 @@ from ..._types import Floats
 from ...parallel import over_rows
 from ..policy import PolicyMatrix
 from . import _kernels
+from ._transposed import Transposed
 
 RESTART = 20
 _CYCLE_REDUCTION = 1e-6  # classical Gram-Schmidt loses orthogonality beyond this, so a cycle ends there
@@ -31,7 +32,7 @@ class Gmres:
 
     def cycle(
         self,
-        matrix: PolicyMatrix,
+        matrix: PolicyMatrix | Transposed,
         inverse: Callable[[Floats], Floats],
         residual: Floats,
         goal: float,

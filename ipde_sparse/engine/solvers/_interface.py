@@ -7,6 +7,7 @@ import numpy as np
 from ..._types import Floats
 from ...errors import ConvergenceError
 from ..policy import PolicyMatrix
+from ._transposed import Transposed
 
 
 class LinearSolver(Protocol):
@@ -25,12 +26,12 @@ class LinearSolver(Protocol):
     array([1., 1.])
     """
 
-    def solve(self, matrix: PolicyMatrix, rhs: Floats, rtol: float) -> Floats:
+    def solve(self, matrix: PolicyMatrix | Transposed, rhs: Floats, rtol: float) -> Floats:
         """Return x with ``|matrix @ x - rhs| <= rtol * |rhs|``, or as close as it can get.
 
         `matrix` is a nonsingular M-matrix with ``shape``, ``@``, ``tocsr()``, ``stand_in()`` (a sparse matrix
         to build a preconditioner on) and ``version`` (unchanged while the matrix is). SciPy's iterative solvers
-        take it as it is.
+        take it as it is. For a distribution it is the transpose of a policy's matrix.
         """
 
 
@@ -44,6 +45,9 @@ class Inverse:
         """Take what is cheap to take from a changed matrix."""
 
     def __call__(self, vector: Floats) -> Floats:
+        raise NotImplementedError
+
+    def transposed(self, vector: Floats) -> Floats:
         raise NotImplementedError
 
 
@@ -65,7 +69,7 @@ class Supervised:
     def setups(self) -> int:
         return getattr(self._solver, "setups", 0)
 
-    def solve(self, matrix: PolicyMatrix, rhs: Floats, rtol: float) -> Floats:
+    def solve(self, matrix: PolicyMatrix | Transposed, rhs: Floats, rtol: float) -> Floats:
         answer = self._solver.solve(matrix, rhs.copy(), rtol)
         name = type(self._solver).__name__
         if not isinstance(answer, np.ndarray) or answer.shape != rhs.shape:

@@ -1,7 +1,6 @@
 """The built-in solver: GMRES on the true operator, with a preconditioner that is kept while it works.
 
-A preconditioner is rebuilt once the iterations wasted by its age would have paid for a new one. If a fresh one
-fails, the next method in line takes over. Both decisions count iterations, not seconds, so runs repeat exactly.
+If a fresh preconditioner fails, the next method in line takes over.
 """
 
 import math
@@ -15,6 +14,8 @@ from ...errors import ConvergenceError
 from ..policy import PolicyMatrix
 from ._gmres import RESTART, Gmres
 from ._interface import Inverse, Unsuitable
+from ._transposed import Transposed, original
+from ._wear import Wear
 
 Method = Callable[[PolicyMatrix], Inverse]
 
@@ -40,15 +41,15 @@ class Krylov:
         self._inverse: Inverse | None = None
         self._builds = 0  # under the present attempt
         self._gmres: Gmres | None = None
-        self._built = self._followed = -1  # versions of the matrix
-        self._rate = self._wasted = 0.0  # digits per iteration when fresh; iterations lost since
+        self._wear = Wear(-1, 0.0)
+        self._followed = -1  # a version of the matrix
 
-    def solve(self, matrix: PolicyMatrix, rhs: Floats, rtol: float) -> Floats:
+    def solve(self, matrix: PolicyMatrix | Transposed, rhs: Floats, rtol: float) -> Floats:
+        system, matrix = matrix, original(matrix)
         inverse = self._current(matrix)
-        if inverse.exact and self._built == matrix.version:
+        if inverse.exact and self._wear.version == matrix.version:
             self.iterations += 1
-            self._rate = 8.0
-            return inverse(rhs)
+            return inverse(rhs) if system is matrix else inverse.transposed(rhs)
 
         gmres = self._gmres = self._gmres or Gmres(rhs.size)
         unit = float(np.abs(rhs).max()) or 1.0  # keeps squares in range
@@ -56,33 +57,28 @@ class Krylov:
         solution, before = np.zeros(rhs.size), gmres.length(rhs)
         goal = rtol * before
         while before > goal:
-            fresh = self._built == matrix.version
-            most = RESTART if fresh else max(2, math.ceil(inverse.cost - self._wasted))
-            count, left = gmres.cycle(matrix, inverse, residual, goal, most, solution)
+            fresh = self._wear.version == matrix.version
+            most = RESTART if fresh else self._wear.allowance(max(goal / before, 1e-6))
+            apply = inverse if system is matrix else inverse.transposed
+            count, left = gmres.cycle(system, apply, residual, goal, most, solution)
             self.iterations += count
             if not left <= goal:
-                residual = rhs - matrix @ solution
+                residual = rhs - system @ solution
                 left = gmres.length(residual)
-            digits = math.log10(before / max(left, 1e-8 * before))
-            if fresh:
-                self._rate = digits / count
-            else:
-                self._wasted += max(0.0, count - 1 - digits / max(self._rate, 1e-3))
+            rate = self._wear.note(fresh, count, before, left)
             if left <= goal or left < 1e-14 * gmres.length(solution):  # the latter is round-off in the product
                 break
-            if fresh and digits < self._attempt.least_rate * count:
+            if fresh and rate < self._attempt.least_rate:
                 self._give_way(matrix, left / gmres.length(rhs))
-            elif not fresh and digits < 0.02 * count:
-                self._inverse = None
             inverse, before = self._current(matrix), left
         return solution * unit
 
     def _current(self, matrix: PolicyMatrix) -> Inverse:
         """The preconditioner to use now, rebuilt if that pays."""
         inverse = self._inverse
-        if inverse is not None and self._built == matrix.version:
+        if inverse is not None and self._wear.version == matrix.version:
             return inverse
-        if inverse is not None and self._wasted < inverse.cost:
+        if inverse is not None and not self._wear.spent:
             if self._followed != matrix.version:
                 inverse.follow(matrix)
                 self._followed = matrix.version
@@ -95,7 +91,7 @@ class Krylov:
                 self._inverse = self._attempt.method(matrix)
             except Unsuitable:
                 self._give_way(matrix, 1.0)
-        self._built, self._wasted = matrix.version, 0.0
+        self._wear = Wear(matrix.version, self._inverse.cost)
         self.setups += 1
         self._builds += 1
         return self._inverse

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.linalg import splu
 
-from ..._types import Floats
+from ..._types import Flags, Floats
 from ...parallel import require
 from ..policy import PolicyMatrix
 from ._interface import Inverse
@@ -14,16 +14,23 @@ from ._interface import Inverse
 _DENSE = 0.1  # share of filled entries from which LAPACK beats SuperLU
 
 
+def crowded(matrix: sparse.csr_array) -> Flags:
+    """The columns that far more rows read than a row has entries, such as an impulse's target."""
+    return np.bincount(matrix.indices, minlength=matrix.shape[1]) > 8 * np.diff(matrix.indptr).max() + 32
+
+
 def separator(matrix: sparse.csr_array) -> int:
     """The size of a set of rows that cuts the matrix's graph; LU factors hold a dense block of about that order.
 
-    It is the widest level of a breadth-first search, without the edges' directions.
+    It is the crowded columns and the widest level of a breadth-first search of the rest, along and against the links.
     """
     from scipy.sparse.csgraph import dijkstra
 
-    pattern = sparse.csr_array((np.ones(matrix.nnz), matrix.indices, matrix.indptr), matrix.shape)
-    levels = dijkstra(pattern, directed=False, unweighted=True, indices=int(np.diff(matrix.indptr).argmax()))
-    return int(np.bincount(levels[np.isfinite(levels)].astype(int)).max())
+    hubs, lengths = crowded(matrix), np.diff(matrix.indptr)
+    steps = np.where(hubs[matrix.indices], np.inf, 1.0)
+    pattern = sparse.csr_array((steps, matrix.indices, matrix.indptr), matrix.shape)
+    levels = dijkstra(pattern, directed=False, indices=int(lengths.argmax()))
+    return int(hubs.sum() + np.bincount(levels[np.isfinite(levels)].astype(int)).max())
 
 
 def factor_entries(size: int, cut: int) -> float:
@@ -40,34 +47,36 @@ def fitting(matrix: sparse.csr_array) -> sparse.csr_array:
     return matrix
 
 
-def factorise(matrix: sparse.csr_array) -> Callable[[Floats], Floats]:
-    """A function that solves with `matrix`."""
-    size = matrix.shape[0]
-    # Not for small matrices: LAPACK would wake its threads, which then spin on the cores that ours need.
-    if size > 300 and matrix.nnz > _DENSE * size**2:
-        dense = linalg.lu_factor(matrix.toarray(), overwrite_a=True, check_finite=False)
-        return lambda vector: linalg.lu_solve(dense, vector, check_finite=False)
-    # Diagonal pivots are safe for M-matrices, and keep the ordering's low fill.
-    options = {"SymmetricMode": True}
-    return splu(matrix.tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options=options).solve
-
-
 class Lu(Inverse):
-    """Factors of the whole matrix, convolutions included."""
+    """Factors of a sparse matrix."""
 
     cost = 20.0
-    exact = True
 
-    def __init__(self, matrix: PolicyMatrix) -> None:
-        self._solve = factorise(fitting(matrix.tocsr()))
+    def __init__(self, matrix: sparse.csr_array, exact: bool = True) -> None:
+        self.exact, size = exact, fitting(matrix).shape[0]
+        self._solve: Callable[[Floats, bool], Floats]
+        # Not for small matrices: LAPACK would wake its threads, which then spin on the cores that ours need.
+        if size > 300 and matrix.nnz > _DENSE * size**2:
+            dense = linalg.lu_factor(matrix.toarray(), overwrite_a=True, check_finite=False)
+            self._solve = lambda vector, transposed: linalg.lu_solve(dense, vector, transposed, check_finite=False)
+            return
+        # Minimum degree takes quadratic time on a crowded column, which COLAMD sets aside.
+        ordering = "COLAMD" if crowded(matrix).any() else "MMD_AT_PLUS_A"
+        # Diagonal pivots are safe for M-matrices, and keep the ordering's low fill.
+        factors = splu(matrix.tocsc(), permc_spec=ordering, diag_pivot_thresh=0.0, options={"SymmetricMode": True})
+        self._solve = lambda vector, transposed: factors.solve(vector, "T" if transposed else "N")
 
     def __call__(self, vector: Floats) -> Floats:
-        return self._solve(vector)
+        return self._solve(vector, False)
+
+    def transposed(self, vector: Floats) -> Floats:
+        return self._solve(vector, True)
 
 
-class StandInLu(Lu):
-    """Factors of the stand-in."""
+def whole_lu(matrix: PolicyMatrix) -> Lu:
+    """Factors of the whole matrix, convolutions included."""
+    return Lu(matrix.tocsr())
 
-    def __init__(self, matrix: PolicyMatrix) -> None:
-        self.exact = matrix._is_own_stand_in
-        self._solve = factorise(fitting(matrix.stand_in()))
+
+def stand_in_lu(matrix: PolicyMatrix) -> Lu:
+    return Lu(matrix.stand_in(), matrix._is_own_stand_in)

@@ -3,8 +3,6 @@
 The finest level always smooths with the current policy's matrix, so a hierarchy survives changes of policy.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 from scipy import sparse
 
@@ -14,7 +12,7 @@ from ..operators import add_product, by_blocks
 from ..policy import PolicyMatrix
 from . import _coarsening
 from ._interface import Inverse, Unsuitable
-from ._lu import factorise
+from ._lu import Lu
 from ._smoothing import Sweeps
 
 _COARSEST = 200  # rows
@@ -28,7 +26,7 @@ class Smoother(Inverse):
     def __init__(self, matrix: PolicyMatrix) -> None:
         self._levels = [Sweeps(matrix._thinned())]
         self._transfers: list[_coarsening.Transfer] = []
-        self._coarsest: Callable[[Floats], Floats] | None = None
+        self._coarsest: Lu | None = None
 
     def follow(self, matrix: PolicyMatrix) -> None:
         self._levels[0].take(matrix._thinned())
@@ -43,6 +41,17 @@ class Smoother(Inverse):
             coarse = _add_product(np.zeros(restriction.shape[0]), restriction, level.residual(guess))
             _add_product(guess, interpolation, self(coarse, depth + 1))
         return level.up(rhs, guess)
+
+    def transposed(self, rhs: Floats, depth: int = 0) -> Floats:
+        if depth == len(self._levels) and self._coarsest is not None:
+            return self._coarsest.transposed(rhs)
+        level, guess, residual = self._levels[depth], np.zeros(rhs.size), rhs.copy()
+        level.push(1, guess, residual)
+        if depth < len(self._transfers):
+            restriction, interpolation = self._transfers[depth]
+            level.correct(restriction.T @ self.transposed(interpolation.T @ residual, depth + 1), guess, residual)
+        level.push(-1, guess, residual)
+        return guess
 
 
 class Multigrid(Smoother):
@@ -71,9 +80,9 @@ class UpwindMultigrid(Multigrid):
     _coarsen = staticmethod(_coarsening.upwind)
 
 
-def _factorise(matrix: sparse.csr_array) -> Callable[[Floats], Floats]:
+def _factorise(matrix: sparse.csr_array) -> Lu:
     try:
-        return factorise(matrix)
+        return Lu(matrix)
     except RuntimeError:  # a coarse matrix need not be an M-matrix, and can be singular
         raise Unsuitable from None
 

@@ -1,7 +1,7 @@
 """Linear solves by PETSc: flexible GMRES on the true operator, preconditioned by BoomerAMG on the stand-in.
 
-The hierarchy is kept across policies and steps until the iterations wasted by its age would have paid for a new
-one. Every decision rests on numbers that all ranks share, and every answer is judged by its true residual.
+The hierarchy is kept across policies and steps, and serves transposed equations too. Every decision rests on numbers
+that all ranks share, and every answer is judged by its true residual.
 """
 
 import contextlib
@@ -17,6 +17,8 @@ from ...parallel import world
 from ..policy import PolicyMatrix
 from ._petsc_library import SOLVER_OPTIONS, defaults, load
 from ._petsc_operator import Product, require_indices, stand_in
+from ._transposed import Transposed, original
+from ._wear import Wear
 
 # Sparser coarse levels than hypre's own defaults give, which are meant for two dimensions.
 _BOOMERAMG = {
@@ -47,23 +49,27 @@ class Petsc:
         self._objects: list[Any] = []
         self._stated = [name for name in self._petsc.Options().getAll() if name.startswith(SOLVER_OPTIONS)]
         self._choice = 0  # among the preconditioners
-        self._built = -1  # the version of this rank's rows in the preconditioner
-        self._rate, self._wasted = 1.0, 0.0  # digits per iteration when fresh; iterations lost since
+        self._wear = Wear(-1, 0.0)  # its version is that of this rank's rows
 
-    def solve(self, matrix: PolicyMatrix, rhs: Floats, rtol: float) -> Floats:
+    def solve(self, matrix: PolicyMatrix | Transposed, rhs: Floats, rtol: float) -> Floats:
         """The whole solution, from the owned rows of `rhs`. Collective."""
+        transposed, matrix = isinstance(matrix, Transposed), original(matrix)
         try:
-            return matrix._partition.gather(self._solve(matrix, rhs, rtol))
+            return matrix._partition.gather(self._solve(matrix, transposed, rhs, rtol))
         except self._petsc.Error as error:
             raise ProblemError(
                 f"PETSc failed: {_last_words(error)} Check its options ({self._options}) and the memory left."
             ) from error
 
-    def _solve(self, matrix: PolicyMatrix, rhs: Floats, rtol: float) -> Floats:
-        if self._product is None or self._product.matrix is not matrix:
-            self._attach(matrix)
+    def _solve(self, matrix: PolicyMatrix, transposed: bool, rhs: Floats, rtol: float) -> Floats:
         # A rank whose rows kept their policy keeps its version, so the ranks must compare notes.
-        unit, stale = self.team.max(np.abs(rhs).max(), self._built != matrix.version)
+        unit, stale, detached = self.team.max(
+            np.abs(rhs).max(),
+            self._wear.version != matrix.version,
+            self._product is None or not self._product.serves(matrix),
+        )
+        if detached:
+            self._attach(matrix)
         if unit == 0:
             return np.zeros(rhs.size)
         self._rhs.array[:] = self._residual.array[:] = rhs / unit  # keeps squares in range
@@ -72,22 +78,18 @@ class Petsc:
             first = before = self._rhs.norm()
         goal = first * self._petsc.Options().getReal("ksp_rtol", rtol)
         while before > goal:
-            if self._ksp is None or (stale and self._wasted >= _SETUP):
+            if self._ksp is None or (stale and self._wear.spent):
                 self._build(matrix)
                 stale = False
             wanted = max(goal / before, _DEEPEST)
-            allowed = math.ceil(-math.log10(wanted) / self._rate + 1 + _SETUP - self._wasted)
-            count, left, length = self._correct(wanted, min(allowed, self._most) if stale else self._most)
-            digits = math.log10(before / max(left, _DEEPEST * before)) if math.isfinite(left) else 0.0
-            if stale:
-                self._wasted += max(0.0, count - 1 - digits / self._rate)
-            else:
-                self._rate = max(digits / max(count, 1), 0.01)
+            most = min(self._wear.allowance(wanted), self._most) if stale else self._most
+            count, left, length = self._correct(transposed, wanted, most)
+            self._wear.note(not stale, count, before, left)
             if left <= 1.1 * goal or left < _ROUND_OFF * length < math.inf:
                 break
             failed = self._ksp.getConvergedReason() < 0 or not left < 0.5 * before
             if stale and (failed or self._ksp.getType() == "preonly"):
-                self._wasted = _SETUP
+                self._wear.give_up()
             elif failed:
                 self._give_way(count, left / first, goal / first)
             if left < before:
@@ -96,13 +98,13 @@ class Petsc:
                 self._solution.array[:], self._residual.array[:], before = 0, self._rhs.array_r, first
         return self._solution.array_r * unit
 
-    def _correct(self, rtol: float, most: int) -> tuple[int, float, float]:
+    def _correct(self, transposed: bool, rtol: float, most: int) -> tuple[int, float, float]:
         """One Krylov solve on the residual: its iterations, and the lengths of the true residual and the solution."""
         with self._collective():
             self._ksp.setTolerances(rtol=rtol, max_it=most)
-            self._ksp.solve(self._residual, self._correction)
+            (self._ksp.solveTranspose if transposed else self._ksp.solve)(self._residual, self._correction)
             self._solution.axpy(1.0, self._correction)
-            self._shell.mult(self._solution, self._residual)
+            (self._shell.multTranspose if transposed else self._shell.mult)(self._solution, self._residual)
             self._residual.aypx(-1.0, self._rhs)
             left, length = self._residual.norm(), self._solution.norm()
         count = self._ksp.getIterationNumber()
@@ -157,7 +159,7 @@ class Petsc:
             self._ksp.setInitialGuessNonzero(False)  # it solves for corrections
             self._ksp.setUp()
         self._most = self._ksp.getTolerances()[3]
-        self._built, self._wasted = matrix.version, 0.0
+        self._wear = Wear(matrix.version, _SETUP)
         self.setups += 1
 
     def _give_way(self, count: int, reached: float, needed: float) -> None:

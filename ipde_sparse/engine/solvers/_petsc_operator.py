@@ -4,27 +4,33 @@ The shell multiplies with the engine's own rows, so a change of policy costs PET
 from other ranks only the entries that some control's rows read; with a convolution that is all of them.
 """
 
+import contextlib
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from ..._types import Floats, Ints
+from ..._types import Floats
 from ...errors import SizeError
 from ...parallel import Alone, Blocks
 from ..policy import PolicyMatrix
+from ._transposed import Transposed
 
 
 class Product:
     """The context of the shell matrix of `matrix`."""
 
     def __init__(self, petsc: Any, team: Alone, matrix: PolicyMatrix) -> None:
-        self.matrix = matrix
+        self.matrix, self._transposed = matrix, Transposed(matrix)
         self.error: BaseException | None = None  # of a product, to be raised once PETSc has returned
         self._objects: list[Any] = []
         self._partition = partition = matrix._partition
         if isinstance(partition, Blocks):
             self._whole = np.zeros(partition.size)  # pages that are never written take no memory
-            self._ghosts = _ghosts(matrix)
+            self._known = matrix._columns_read()  # the other ranks' rows among these are fetched
+            self._known[matrix._columns], self._known[partition.indices] = True, False
+            self._ghosts = np.flatnonzero(self._known)
+            self._known[partition.indices] = True
             places = partition.renumbered(self._ghosts).astype(petsc.IntType)
             with team.communicating():
                 owned = petsc.Vec().createMPI(matrix.shape, comm=petsc.COMM_WORLD)
@@ -35,16 +41,36 @@ class Product:
                 wanted.destroy()
                 owned.destroy()
 
+    def serves(self, matrix: PolicyMatrix) -> bool:
+        """Whether it fetches all that `matrix` reads; a choice that is found by search can read new columns."""
+        return matrix is self.matrix and (not self._objects or bool(self._known[matrix._columns].all()))
+
     def mult(self, shell: Any, vector: Any, out: Any) -> None:
         if self._objects:
             self._scatter.scatter(vector, self._fetched)
-        try:
+        out.array[:] = np.nan
+        with self._keeping_errors():
             out.array[:] = self.matrix @ self._spread(vector.array_r)
+        del shell, vector, out  # an error's traceback would keep them alive, in this rank alone
+
+    def multTranspose(self, shell: Any, vector: Any, out: Any) -> None:
+        out.array[:] = np.nan
+        with self._keeping_errors():
+            whole = self._transposed._combine_rows(vector.array_r)
+            out.array[:] = self._partition.local(whole)
+            if self._objects:
+                self._fetched.array[:] = whole[self._ghosts]
+        if self._objects:
+            self._scatter.scatter(self._fetched, out, addv=True, mode=True)  # in reverse
+        del shell, vector, out
+
+    @contextlib.contextmanager
+    def _keeping_errors(self) -> Iterator[None]:
+        """Leaving with an error would strand the other ranks; NaN reaches them all with the next inner product."""
+        try:
+            yield
         except BaseException as error:
-            # Leaving now would strand the other ranks; NaN reaches them all with the next inner product.
             self.error = self.error or error
-            out.array[:] = np.nan
-            del shell, vector, out  # the traceback would keep them alive, in this rank alone
 
     def _spread(self, owned: Floats) -> Floats:
         if not isinstance(self._partition, Blocks):
@@ -56,13 +82,6 @@ class Product:
     def destroy(self, shell: Any) -> None:
         while self._objects:
             self._objects.pop().destroy()
-
-
-def _ghosts(matrix: PolicyMatrix) -> Ints:
-    """The other ranks' rows that any policy can read."""
-    needed = matrix._columns_read()
-    needed[matrix._partition.indices] = False
-    return np.flatnonzero(needed)
 
 
 def stand_in(petsc: Any, team: Alone, matrix: PolicyMatrix) -> Any:

@@ -49,6 +49,14 @@ class Sweeps:
         over_rows(_up, self.size, *self._rows, rhs, guess, out)
         return out
 
+    def push(self, direction: int, guess: Floats, residual: Floats) -> None:
+        """A sweep of the transposed equation, which keeps its `residual` up to date. It runs on one thread."""
+        _push(direction, *self._rows, residual, self._rows[3], guess, residual)
+
+    def correct(self, change: Floats, guess: Floats, residual: Floats) -> None:
+        """Add `change` to a guess for the transposed equation."""
+        _push(1, *self._rows, change, np.ones(self.size), guess, residual)
+
 
 @kernel
 def _split(
@@ -129,3 +137,18 @@ def _up(
             fresh = first <= column < last
             total -= entries[np.uintp(back)] * (out[np.uintp(column)] if fresh else guess[np.uintp(column)])
         out[i] = total * inverse[i]
+
+
+@kernel
+def _push(
+    direction: int, marks: Ints, columns: Ints, entries: Floats, inverse: Floats,
+    source: Floats, scales: Floats, guess: Floats, residual: Floats,
+) -> None:  # fmt: skip
+    """Add source·scales to each entry of `guess` in turn, and take that multiple of its row from `residual`."""
+    for count in range(guess.size):
+        i = np.uintp(count if direction > 0 else guess.size - 1 - count)
+        change = source[i] * scales[i]
+        guess[i] += change
+        residual[i] -= change / inverse[i]
+        for p in range(np.uintp(marks[i, 0]), np.uintp(marks[i, 2])):
+            residual[np.uintp(columns[p])] -= entries[p] * change

@@ -24,6 +24,11 @@ class Tridiagonal(Inverse):
         substitute(factors[0], factors[2], factors[3], vector, out)
         return out
 
+    def transposed(self, vector: Floats) -> Floats:
+        (left, right, _, inverse), out = self._factors, np.empty(vector.size)
+        substitute(np.roll(right, 1), np.roll(left, -1) * inverse, inverse, vector, out)  # the pivots are the same
+        return out
+
 
 @kernel
 def eliminate(left: Floats, right: Floats, sums: Floats, ahead: Floats, inverse: Floats) -> None:
