@@ -9,6 +9,7 @@ import numpy as np
 
 from ._checks import dimension, divergence, parameter
 from ._measure import Measure
+from ._profile import Profile, Ray, tempered
 from ._transform import Complexes
 
 
@@ -32,8 +33,6 @@ class FractionalLaplacian(Measure):
     order: float
     dim: int = 1
 
-    _searched = False
-
     def __post_init__(self) -> None:
         parameter(self, "order", 0, 2, strict=True)
         vars(self)["dim"] = dimension(self._name, self.dim)
@@ -53,6 +52,9 @@ class FractionalLaplacian(Measure):
     @property
     def _has_mean(self) -> bool:
         return self.order > 1
+
+    def _resolved(self, ray: Ray, sign: int) -> Profile:
+        return tempered(ray, self.order, 0)
 
     def _cumulant(self, s: Complexes) -> Complexes:
         if s.real.any():

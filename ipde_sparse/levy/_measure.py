@@ -43,8 +43,6 @@ class Measure:
     """
 
     dim: int = 1
-    # Whether the density may hide narrow peaks; where it cannot, the search for them is skipped.
-    _searched = True
 
     def density(self, *z: Any) -> Any:
         """The density of ν, given one array for each component of z."""
@@ -153,10 +151,6 @@ class Measure:
         """Bounds on z, or on |z| in several dimensions, outside which the density is zero."""
         return -math.inf, math.inf
 
-    def _breaks(self) -> Sequence[float]:
-        """Places that panels must not step over."""
-        return ()
-
     def _values(self, *z: Floats) -> Floats:
         return call(self._name, self.density, z)
 
@@ -176,10 +170,13 @@ class Measure:
         profiles = []
         for sign, label in ((1, "z = "), (-1, "z = -")):
             low, high = sorted(sign * end for end in self._extent())
-            breaks = [sign * place for place in self._breaks()]
-            ray = Ray(functools.partial(self._side, sign), self._name, label, max(low, 0), high, breaks)
-            profiles.append(resolve(ray, scan=8 * self._searched))
+            ray = Ray(functools.partial(self._side, sign), self._name, label, max(low, 0), high)
+            profiles.append(self._resolved(ray, sign))
         return tuple(profiles)
+
+    def _resolved(self, ray: Ray, sign: int) -> Profile:
+        """One side of a measure on the line. A density whose shape is known can skip the search."""
+        return resolve(ray)
 
     def _observed_singularity(self) -> float:
         observed = max(-1.0, *(profile.singularity for profile in self._profiles))

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from ..parallel import require
 from ._atoms import Atoms
 from ._checks import parameter, reals
 from ._measure import Measure
+from ._profile import Profile, Ray, outlined
 from ._rule import MOST_ATOMS, Rule, chunks, gathered
 from ._tensor import product, share_inside
 from ._transform import Complexes
@@ -53,7 +54,6 @@ class Merton(Measure):
 
     singularity = -1.0
     _has_mean = True
-    _searched = False
 
     def __init__(
         self, intensity: float, mean: ArrayLike, std: ArrayLike | None = None, *, cov: ArrayLike | None = None
@@ -88,8 +88,11 @@ class Merton(Measure):
         height = self.intensity / np.prod(spreads * math.sqrt(2 * math.pi))
         return height * np.exp(-(whitened**2).sum(axis=-1) / 2)
 
-    def _breaks(self) -> Sequence[float]:
-        return (self.mean + self.std * np.arange(-12, 13)).tolist()
+    def _resolved(self, ray: Ray, sign: int) -> Profile:
+        exponential = self.std < 28  # or else the density underflows before exp(z) times it has faded
+        edges = sign * self.mean + self.std * np.arange(-11, 11 + self.std * exponential, 0.25)
+        first = 1e-15 * min(self.std, 1)
+        return outlined(ray, np.append(first, edges[edges > first]), -1.0, growth=float(exponential))
 
     def _cumulant(self, s: Complexes) -> Complexes:
         mean, std = self.mean, self.std

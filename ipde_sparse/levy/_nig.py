@@ -8,6 +8,7 @@ import numpy as np
 
 from ._checks import divergence, parameter
 from ._measure import Measure
+from ._profile import Profile, Ray, resolve, tempered
 from ._rule import legendre
 from ._transform import Complexes
 
@@ -36,7 +37,6 @@ class NIG(Measure):
     delta: float
 
     singularity = 1.0
-    _searched = False
 
     def __post_init__(self) -> None:
         parameter(self, "alpha", 0, strict=True)
@@ -55,6 +55,10 @@ class NIG(Measure):
     @property
     def _has_mean(self) -> bool:
         return abs(self.beta) < self.alpha
+
+    def _resolved(self, ray: Ray, sign: int) -> Profile:
+        rate = self.alpha - sign * self.beta
+        return tempered(ray, 1.0, rate) if rate > 1e-3 * self.alpha else resolve(ray, scan=0)
 
     def _cumulant(self, s: Complexes) -> Complexes:
         alpha, beta = self.alpha, self.beta

@@ -8,7 +8,7 @@ radial part of one in several dimensions.
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import numpy as np
 
@@ -33,7 +33,6 @@ class Ray:
     label: str  # what precedes r: "z = ", "z = -" or "|z| = "
     low: float = 0.0
     high: float = math.inf
-    breaks: Sequence[float] = ()
 
     def unchecked(self, radii: Floats) -> Floats:
         with np.errstate(all="ignore"):
@@ -107,6 +106,28 @@ class Profile:
         return radii[kept], weights[kept]
 
 
+def outlined(ray: Ray, edges: Floats, singularity: float, decay: float = math.inf, growth: float = 1.0) -> Profile:
+    """The profile of a density whose panels are known. Its tail is followed as far as it matters to exp(`growth`·r)."""
+    edges = np.unique(np.append(edges, 1.0))
+    values, right = ray(edges), edges[1:]
+    peaks = np.maximum(values[:-1], values[1:])
+    shares = peaks * (peaks > _UNDERFLOW) * (right - edges[:-1]) * np.minimum(right, 1) ** vanishing_order(singularity)
+    alive = shares > _NEGLIGIBLE * shares.sum() * np.minimum(np.exp(-growth * right), np.maximum(right, 1) ** -2)
+    tail_mass = float(values[-1] * edges[-1] / decay * alive[-1])
+    return Profile(ray, edges, alive, singularity if values[0] else -math.inf, decay, tail_mass, growth > 0)
+
+
+def tempered(ray: Ray, index: float, rate: float) -> Profile:
+    """The profile of a density like r^(-1-`index`)·exp(-`rate`·r)."""
+    if rate == 0 and index > 0.01:
+        return outlined(ray, _FARTHEST * 2 ** (np.arange(-450, 1) / 5), index, index, 0)
+    if not (1e-6 < rate < 1e6 and index >= -1):
+        return resolve(ray, scan=0)
+    reach = min(60 * rate / (rate - 1), 700) if rate > 1 else 60
+    edges = np.append(2 ** (np.arange(-250, 10) / 5), np.arange(4, reach, 0.5)) / rate
+    return outlined(ray, edges, index, growth=float(rate > 1))
+
+
 def resolve(ray: Ray, *, growth: float = 1.0, tolerance: float = 1e-9, scan: int = 8, budget: int = 40_000) -> Profile:
     """Bisect octaves until the density is a polynomial on each panel, or `budget` panels have been tried.
 
@@ -118,7 +139,7 @@ def resolve(ray: Ray, *, growth: float = 1.0, tolerance: float = 1e-9, scan: int
     low, singularity, noise = _origin(ray)
     high, decay, tail_mass, exponential = _tail(ray, low, growth)
     power = vanishing_order(singularity + 1e-4)
-    edges = np.concatenate([2.0 ** np.arange(-60, 41), ray.breaks, [low, high]])
+    edges = np.concatenate([2.0 ** np.arange(-60, 41), [low, high]])
     edges = np.unique(edges[(edges >= low) & (edges <= high)])
 
     def survey(left: Floats, right: Floats) -> tuple[Floats, Floats, Floats]:
@@ -140,7 +161,7 @@ def resolve(ray: Ray, *, growth: float = 1.0, tolerance: float = 1e-9, scan: int
 
     found = [edges]
     level = edges[(edges >= 2.0**-8) & (edges <= 2.0**8)]
-    scale = survey(edges[:-1], edges[1:])[0].sum()
+    scale = survey(edges[:-1], edges[1:])[0].sum() if scan else 0.0
     suspects = []
     for _ in range(scan if len(level) > 1 else 0):
         level = np.union1d(level, (level[:-1] + level[1:]) / 2)

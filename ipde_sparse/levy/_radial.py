@@ -20,8 +20,10 @@ def cell_rule(profile: Profile, singularity: float, spacing: float, reach: float
     """Atoms whose panels break at every multiple of `spacing` up to `reach`."""
     if not profile.end:
         return
-    inner = _inner_edge(profile, spacing)
-    yield _core(profile, singularity, inner)
+    # Where the density is bounded, its own panels serve down to 0.
+    inner = _inner_edge(profile, spacing) if singularity > -1 else 0.0
+    if inner:
+        yield _core(profile, singularity, inner)
     cells = max(math.ceil(reach / spacing), 1)
     needed, batch = min(cells, math.ceil(profile.end / spacing)), CHUNK // 6
     for start in range(0, needed, batch):

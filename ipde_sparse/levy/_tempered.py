@@ -14,6 +14,7 @@ import numpy as np
 from ..errors import ProblemError
 from ._checks import divergence, parameter
 from ._measure import Measure
+from ._profile import Profile, Ray, tempered
 from ._rule import legendre
 from ._transform import Complexes
 
@@ -24,8 +25,6 @@ class _Side(NamedTuple):
 
 
 class _Tempered(Measure):
-    _searched = False
-
     def _law(self) -> tuple[float, _Side, _Side]:
         """Y, the upward side and the downward side."""
         raise NotImplementedError
@@ -50,6 +49,10 @@ class _Tempered(Measure):
     def _has_mean(self) -> bool:
         index, *sides = self._law()
         return index > 1 or all(side.rate > 0 or not side.height for side in sides)
+
+    def _resolved(self, ray: Ray, sign: int) -> Profile:
+        index, up, down = self._law()
+        return tempered(ray, index, (up if sign > 0 else down).rate)
 
     def _cumulant(self, s: Complexes) -> Complexes:
         index, up, down = self._law()

@@ -1,8 +1,8 @@
 """What a convolution's jumps bring in from outside the box: Σ weight · boundary value where they land.
 
-Within the kernel's reach this is a convolution with the boundary value on a larger lattice. An FFT's error is
-relative to the largest entry, so for growing data the kernel is cut into shells, each meeting only the values
-that it reaches. Atoms beyond the kernel are left to `LongJumps`.
+Within the kernel's reach this is a convolution with the boundary value on a larger lattice. A short kernel along one
+axis is summed directly. An FFT's error is relative to the largest entry, so for growing data any other is cut into
+shells, each meeting only the values that it reaches. Atoms beyond the kernel are left to `LongJumps`.
 """
 
 import math
@@ -12,12 +12,13 @@ import numpy as np
 from ..._types import Floats, Ints
 from ...engine.operators import Convolution
 from ...model import Field
-from ...parallel import require
+from ...parallel import kernel, require
 from ..geometry import Boundary, Nodes
 from ._long_jumps import LongJumps
 
 _LEVELS = 64  # of distance from the box, into which shells are cut
 _GROWTH = 100.0  # of the boundary value within one shell
+_DIRECT = 700  # offsets to a side up to which a direct sum beats the FFT
 
 
 class Inflow:
@@ -26,18 +27,61 @@ class Inflow:
         self._far = far
         self._owned = slice(nodes.first, nodes.first + nodes.size)
         self.leaving = factor.leaving[self._owned] + far.mass
-        self._lattice: _Lattice | None = None
+        self._leaves = bool(self.leaving.any())
+        self._lattice: _Line | _Lattice | None = None
 
     def inflow(self, t: float) -> Field:
-        boundary = self._boundary
-        if boundary.constant == 0 or not self.leaving.any():
+        boundary, weights = self._boundary, self._factor.kernel
+        if (constant := boundary.constant) == 0 or not self._leaves:
             return 0.0
-        if boundary.constant is not None:
-            return boundary.constant * self.leaving
-        lattice = self._lattice or _Lattice(self._factor, boundary)
+        if constant is not None:
+            return constant * self.leaving
+        short = 1 < weights.size == max(weights.shape) <= 2 * _DIRECT
+        lattice = self._lattice or (_Line if short else _Lattice)(self._factor, boundary)
         self._lattice = lattice if boundary.timed else None
         total = lattice.inflow(t) + self._far.inflow(t) if self._far.mass else lattice.inflow(t)
         return total.ravel()[self._owned]
+
+
+def _reached(factor: Convolution, axis: int) -> tuple[Ints, Ints]:
+    """The steps past the low and the high end that jumps reach. The boundary value need not exist elsewhere."""
+    others, (low, high) = tuple(set(range(factor.kernel.ndim)) - {axis}), factor.edges[axis]
+    used = np.flatnonzero(factor.kernel.any(axis=others)) - factor.kernel.shape[axis] // 2
+    return np.arange(1, 1 - used.min(initial=0) * (low == "absorb")), np.arange(
+        1, 1 + used.max(initial=0) * (high == "absorb")
+    )
+
+
+class _Line:
+    """The points outside the box that a kernel along one axis reaches."""
+
+    def __init__(self, factor: Convolution, boundary: Boundary) -> None:
+        grid, axis = boundary.grid, int(np.argmax(factor.kernel.shape))
+        self._boundary, self._axis, self._reversed = boundary, axis, factor.kernel.ravel()[::-1].copy()
+        line, step, (low, high) = grid.axes[axis], grid._steps[axis] or 0, _reached(factor, axis)
+        self._places, lines = np.concatenate([-low, line.size - 1 + high]), [*grid.axes]
+        lines[axis] = np.concatenate([line[0] - low * step, line[-1] + high * step])
+        self._points = [x.swapaxes(axis, -1).ravel() for x in np.meshgrid(*lines, indexing="ij")]
+        self._shape = np.broadcast_to(0, grid.shape).swapaxes(axis, -1).shape
+
+    def inflow(self, t: float) -> Floats:
+        total = np.zeros(self._shape)
+        _add_reached(
+            self._reversed, self._places, self._boundary.at(t, self._points), total.reshape(-1, total.shape[-1])
+        )
+        return total.swapaxes(self._axis, -1)
+
+
+@kernel
+def _add_reached(reversed_kernel: Floats, places: Ints, values: Floats, total: Floats) -> None:
+    """Add to each line of `total` what its nodes see of its `values`, which lie at `places` along it."""
+    radius = reversed_kernel.size // 2
+    for line in range(len(total)):
+        for j, place in enumerate(places):
+            value, first = values[line * places.size + j], max(place - radius, 0)
+            nodes, weights = total[line, first : place + radius + 1], reversed_kernel[radius + first - place :]
+            for i in range(nodes.size if value else 0):
+                nodes[i] += value * weights[i]
 
 
 class _Lattice:
@@ -47,11 +91,7 @@ class _Lattice:
         self._factor, self._boundary = factor, boundary
         grid, lines, levels, reaches, box = boundary.grid, [], [], [], []
         for axis, (line, step, edges) in enumerate(zip(grid.axes, grid._steps, factor.edges, strict=True)):
-            radius = factor.kernel.shape[axis] // 2
-            # The boundary value need not exist on a side that no jump crosses.
-            used = np.flatnonzero(factor.kernel.any(axis=tuple(set(range(len(grid.axes))) - {axis}))) - radius
-            low = np.arange(1, 1 - used.min(initial=0) * (edges[0] == "absorb"))
-            high = np.arange(1, 1 + used.max(initial=0) * (edges[1] == "absorb"))
+            radius, (low, high) = factor.kernel.shape[axis] // 2, _reached(factor, axis)
             lines.append(np.r_[line[0] - low[::-1] * (step or 0), line, line[-1] + high * (step or 0)])
             levels.append(_level(np.r_[low[::-1], np.zeros(line.size, dtype=int), high], radius))
             reaches.append(_level(np.abs(np.arange(-radius, radius + 1)) * ("absorb" in edges), radius))
@@ -86,8 +126,8 @@ class _Lattice:
             if shell not in self._shells:
                 if len(self._shells) > 8 or not self._boundary.timed:
                     self._shells.clear()
-                kernel = self._factor.kernel * ((shell[0] < self._reach) & (self._reach <= done))
-                self._shells[shell] = Convolution(kernel, self._shape, self._factor.edges)
+                weights = self._factor.kernel * ((shell[0] < self._reach) & (self._reach <= done))
+                self._shells[shell] = Convolution(weights, self._shape, self._factor.edges)
             field[self._outside] = values * (self._level <= done)
             total += self._shells[shell].apply(field.ravel()).reshape(self._shape)[self._box]
         return total

@@ -26,7 +26,7 @@ def check_tails(sizes: Sizes, boundary: Boundary, t: float, node: int | None = N
     varying = any(value.function is not None for value in boundary.values)
     if isinstance(measure, Atoms) or not (compensated or varying):
         return
-    index = [count // 2 for count in grid.shape] if node is None else np.unravel_index(node, grid.shape)
+    index = [count // 2 for count in grid.shape] if node is None else map(int, np.unravel_index(node, grid.shape))
     state = [line[i : i + 1] for line, i in zip(grid.axes, index, strict=True)]
     for direction, profile in zip((1, -1), (measure._profiles * 2)[:2], strict=True):
         if not profile.end or profile.end >= profile.ray.high:

@@ -5,12 +5,17 @@ some nodes and interpolated. Their atoms grow sparse with distance, which misses
 oscillating. On a line, a heavy tail is therefore read from an even comb of points for many widths of the box.
 """
 
+import functools
+
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+from scipy import sparse
 
 from ..._types import Floats
+from ...engine.operators import csr
 from ...levy import Atoms
 from ..geometry import Boundary
+from ._panels import Panels
 from ._sizes import Sizes
 
 _SAMPLES = 10_000  # pairs of a node and an atom, unless the grid needs more
@@ -50,30 +55,43 @@ class LongJumps:
             on_comb = leaves & (teeth < _TEETH * _WIDTHS)
             past |= leaves & ~on_comb
             if on_comb.any():
-                comb = _cubic_deposit(teeth[on_comb], weights[on_comb])[::direction]
+                comb = (weights[on_comb] @ _lagrange(np.arange(teeth[on_comb].max() + 4), teeth[on_comb], 4))[
+                    ::direction
+                ]
                 first = _TEETH if direction > 0 else 1 - _TEETH - comb.size
                 self._combs.append((line[0] + gap * (first + np.arange(comb.size + self._states.size - 1)), comb))
         self._jumps, self._weights = jumps[None, past], weights[past]
 
+    @functools.cached_property
+    def _samples(self) -> tuple[list[Floats], list[Floats], dict[int, sparse.csr_array]]:
+        """The sampled states, by axis and flat, and the interpolations from them to all nodes."""
+        axes = self._boundary.grid.axes
+        if self._combs:
+            return [self._states], [self._states], {0: _lagrange(self._states, axes[0], 4)}
+        least = (129, 17, 9, 5)[min(len(axes), 4) - 1]
+        most = max(least, int((_SAMPLES / self._weights.size) ** (1 / len(axes))))
+        lines = [x[np.linspace(0, x.size - 1, most).round().astype(int)] if most < x.size else x for x in axes]
+        between = {axis: _lagrange(line, axes[axis], 6) for axis, line in enumerate(lines) if line is not axes[axis]}
+        return lines, [x.ravel() for x in np.meshgrid(*lines, indexing="ij")], between
+
+    @functools.cached_property
+    def _panels(self) -> Panels:
+        (states,), (line,) = self._samples[1], self._boundary.grid.axes
+        rows, weights = np.arange(states.size).repeat(self._weights.size), np.tile(self._weights, states.size)
+        return Panels(self._boundary.at, line, rows, np.add.outer(states, self._jumps[0]).ravel(), weights, states.size)
+
     def inflow(self, t: float) -> Floats:
         """At every node, in the grid's shape."""
-        from scipy.interpolate import make_interp_spline
-
-        axes, boundary = self._boundary.grid.axes, self._boundary
-        if self._combs:
-            lines = [self._states]
-        else:
-            least = (129, 17, 9, 5)[min(len(axes), 4) - 1]
-            most = max(least, int((_SAMPLES / self._weights.size) ** (1 / len(axes))))
-            lines = [line[np.linspace(0, line.size - 1, min(most, line.size)).round().astype(int)] for line in axes]
-        field = self._summed(t, [x.ravel() for x in np.meshgrid(*lines, indexing="ij")])
+        boundary, (lines, states, between) = self._boundary, self._samples
+        repeated = boundary.timed and len(lines) == 1 and self._weights.size
+        field = self._panels(t) if repeated else self._summed(t, states)
         for points, comb in self._combs:
             # Not np.correlate, which would wake BLAS's threads once for every state.
             field += np.einsum("ij,j", sliding_window_view(boundary.at(t, [points]), comb.size), comb)
         field = field.reshape([line.size for line in lines])
-        for axis, (coarse, fine) in enumerate(zip(lines, axes, strict=True)):
-            if self._combs or coarse.size < fine.size:
-                field = make_interp_spline(coarse, field, axis=axis)(fine)
+        for axis, matrix in between.items():
+            field = field.swapaxes(0, axis)
+            field = (matrix @ field.reshape(len(field), -1)).reshape(-1, *field.shape[1:]).swapaxes(0, axis)
         return field
 
     def _summed(self, t: float, states: list[Floats]) -> Floats:
@@ -86,14 +104,15 @@ class LongJumps:
         return total
 
 
-def _cubic_deposit(places: Floats, weights: Floats) -> Floats:
-    """Weights on 0, 1, 2, … that integrate cubics as the atoms at `places` ≥ 0 do."""
-    first = np.maximum(places.astype(np.int64) - 1, 0)
-    comb = np.zeros(first.max() + 4)
-    for node in range(4):
-        shares = np.prod([(places - first - other) / (node - other) for other in range(4) if other != node], axis=0)
-        comb += np.bincount(first + node, weights * shares, comb.size)
-    return comb
+def _lagrange(knots: Floats, places: Floats, count: int) -> sparse.csr_array:
+    """Interpolation from `knots` to `places`, by the polynomial through the `count` nearest knots."""
+    count = min(count, knots.size)
+    columns = np.arange(count)[:, None] + (np.searchsorted(knots, places) - count // 2).clip(0, knots.size - count)
+    near, shares = knots[columns], np.ones(columns.shape)
+    for shift in range(1, count):
+        other = near[np.arange(count) - shift]
+        shares *= (places - other) / (near - other)
+    return csr(np.full(places.size, count), columns.T.ravel(), shares.T.ravel(), knots.size)
 
 
 def _merged(far: Floats, weights: Floats, lengths: list[float]) -> tuple[Floats, Floats]:

@@ -5,6 +5,7 @@ entries for each dimension of the measure. A search over variables meets every r
 rule of O(∛n) atoms, which keeps the second order where u is smooth.
 """
 
+import functools
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -14,12 +15,13 @@ import numpy as np
 from ..._types import Flags, Floats, Ints
 from ...engine.operators import csr
 from ...levy import Atoms, Rule, condensed
-from ...model import UNCHOSEN, Chosen, Field
+from ...model import UNCHOSEN, Chosen
 from ...parallel import require
 from ..geometry import Boundary, Nodes
 from ..local import Moments
 from . import _interpolation
 from ._interpolation import BALANCE, DRIFT, EXCESS, SECOND, Landed, Mesh, Sharing
+from ._panels import Panels, Value
 from ._quadrature import JumpPart, Trial, handed_over, moments_of, negligible, settled_on_edges
 from ._sizes import Sizes
 
@@ -44,15 +46,42 @@ class _Beyond(NamedTuple):
     left: Flags
 
     def leaving(self, size: int) -> Floats:
-        return np.bincount(self.rows, self.weights * self.left, size)
+        return np.bincount(self.rows, self.weights * self.left, size).astype(float)
+
+    def terms(self, boundary: Boundary) -> Iterator[tuple[Value, Ints, list[Floats], Floats]]:
+        """A function, and the rows, points and weights with which its values come in."""
+        left = slice(None) if self.left.all() else self.left
+        if self.left.any():
+            yield boundary.at, self.rows[left], boundary.fold([x[left] for x in self.points]), self.weights[left]
+        if self.rows.size and boundary.has("slope"):
+            yield boundary.continued, self.rows, self.points, self.weights
 
     def inflow(self, boundary: Boundary, t: float, size: int) -> Floats:
-        if not boundary.has("slope"):
-            values = boundary.at(t, boundary.fold(self.points))
-        else:
-            values = boundary.continued(t, self.points)
-            values[self.left] += boundary.at(t, boundary.fold([x[self.left] for x in self.points]))
-        return np.bincount(self.rows, self.weights * values, size)
+        sums = (np.bincount(rows, weights * value(t, x), size) for value, rows, x, weights in self.terms(boundary))
+        return sum(sums, np.zeros(size))
+
+
+class _TimedInflow:
+    """What the `kept` jumps of some rows bring in, at any time."""
+
+    def __init__(self, kept: list[tuple[Ints, _Beyond]], nodes: Nodes, boundary: Boundary) -> None:
+        self._kept, self._nodes, self._boundary, self._calls = kept, nodes, boundary, 0
+
+    def __call__(self, t: float) -> Floats:
+        total, self._calls = np.zeros(self._nodes.size), self._calls + 1
+        if self._nodes.dim == 1 and self._calls > 2:  # a policy's part seldom lasts long enough to repay the panels
+            return sum((panels(t) for panels in self._panels), total)
+        for part, beyond in self._kept:
+            total[part] = beyond.inflow(self._boundary, t, part.size)
+        return total
+
+    @functools.cached_property
+    def _panels(self) -> list[Panels]:
+        chunks = [(part[each.rows], *each.points, each.weights, each.left) for part, each in self._kept]
+        rows, points, weights, left = map(np.concatenate, zip(*chunks, strict=True))
+        (line,), size, self._kept = self._nodes.grid.axes, self._nodes.size, []
+        terms = _Beyond(rows, [points], weights, left).terms(self._boundary)
+        return [Panels(value, line, rows, x, weights, size) for value, rows, (x,), weights in terms]
 
 
 class Scatter:
@@ -105,13 +134,7 @@ class Scatter:
                 inflow[part] = beyond.inflow(boundary, self._t, part.size)
         matrix = csr(counts, np.concatenate(columns), np.concatenate(entries), nodes.grid.size)
         matrix.sort_indices()
-
-        def inflow_at(time: float) -> Field:
-            total = inflow.copy()
-            for part, beyond in kept:
-                total[part] = beyond.inflow(boundary, time, part.size)
-            return total
-
+        inflow_at = _TimedInflow(kept, nodes, boundary) if kept else lambda time: inflow.copy()
         moving = self._moving
         if not self._sizes.variables:  # with them, the axes must not depend on which rows and values are asked for
             moving = [axis for axis in range(nodes.dim) if nodes.team.max(bool(sums[:, 3 + axis, axis].any()))[0]]
@@ -121,7 +144,7 @@ class Scatter:
     def trial(self, t: float, rows: Ints, chosen: Chosen, values: Floats) -> Trial:
         """What `part` would do to `values` in each of `rows`, with no matrix."""
         nodes, boundary = self._nodes, self._boundary
-        values = np.require(values, float, "CW")  # one type, so one compilation
+        values = np.require(values, float, ["C", "W"])  # one type, so one compilation
         gain, outflow, crossing = np.zeros((3, rows.size))
         sums = np.zeros((rows.size, nodes.dim + 3, nodes.dim))
         for chunk, landed, beyond in self._landed(rows, chosen, values, False):
@@ -147,7 +170,8 @@ class Scatter:
             counts = [(landed.columns.size, beyond.rows.size) for _, landed, beyond in found]
             entries, leavers = np.sum(counts, axis=0) / sample.size * rows.size
             require(
-                48 * entries + self._boundary.timed * leavers * 8 * (2 + self._nodes.dim),
+                48 * entries
+                + self._boundary.timed * leavers * 8 * max(2 + self._nodes.dim, 12 * (self._nodes.dim == 1)),
                 f"The jump matrix of {self._sizes.owner} ({rows.size:,} rows, about {entries:.2g} entries)",
                 _REMEDY,
             )

@@ -1,0 +1,59 @@
+"""Σ weight · value(t, point) over many points beyond the ends of a line, for one time after another.
+
+The points' weights are moved once onto Chebyshev polynomials, on panels that widen with distance from the box, so
+that each time costs a few values a panel. A panel on which the series has not converged is summed point by point.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.polynomial import chebyshev
+
+from ..._types import Floats, Ints
+
+Value = Callable[[float, list[Floats]], Floats]  # of t and flat points
+
+_TERMS = 16
+_NODES = chebyshev.chebpts2(_TERMS)
+_SERIES = np.linalg.inv(chebyshev.chebvander(_NODES, _TERMS - 1)).T
+_TOLERANCE = 1e-11  # relative to what a panel and those nearer to the box bring in, so that growth does no harm
+
+
+class Panels:
+    """The sums for the `size` rows that `rows` assigns the points to. All points lie beyond an end of `line`."""
+
+    def __init__(self, value: Value, line: Floats, rows: Ints, points: Floats, weights: Floats, size: int) -> None:
+        self._value, self._size = value, size
+        offsets = (2 * points - line[0] - line[-1]) / (line[-1] - line[0])
+        keys = (np.sign(offsets) * (1 + np.floor(2 * np.log2(np.maximum(np.abs(offsets), 1))))).astype(np.int16)
+        order = np.argsort(keys, kind="stable")
+        keys, starts = np.unique(keys[order], return_index=True)
+        self._pairs = list(zip(*(np.split(each[order], starts[1:]) for each in (rows, points, weights)), strict=True))
+        moments, nodes = np.zeros((keys.size, _TERMS, size)), np.zeros((keys.size, _TERMS))
+        for panel, (rows, points, weights) in enumerate(self._pairs):
+            low, high = points.min(), points.max()
+            nodes[panel] = np.interp(_NODES, [-1, 1], [low, high])
+            along = (2 * points - low - high) / ((high - low) or 1)
+            before, term = weights * along, weights
+            for moment in moments[panel]:
+                moment[:] = np.bincount(rows, term, size)
+                before, term = term, 2 * along * term - before
+        self._nodes, self._moments, self._totals = nodes.ravel(), moments.reshape(-1, size), moments.sum(axis=2)
+        self._masses = masses = np.maximum(self._totals[:, 0], 1e-200)
+        nearer = (keys * np.sign(keys)[:, None] > 0) & (np.abs(keys) <= np.abs(keys)[:, None])
+        self._allowed = _TOLERANCE * nearer * np.minimum(masses / masses[:, None], 1e30)
+        self._missed: Floats | None = None
+
+    def __call__(self, t: float) -> Floats:
+        series = self._value(t, [self._nodes]).reshape(-1, _TERMS) @ _SERIES
+        sizes = np.abs(series)
+        allowed = self._allowed @ sizes[:, 0]
+        if self._missed is None:  # a narrow feature can lie between the nodes, so the first time checks every point
+            sums = [weights @ self._value(t, [points]) for _, points, weights in self._pairs]
+            errors = np.abs(sums - np.sum(series * self._totals, axis=1)) / self._masses
+            self._missed = np.where(errors > 10 * allowed, np.inf, 0)
+        total = np.zeros(self._size)
+        for panel in np.flatnonzero(sizes[:, -1] + sizes[:, -2] + self._missed > allowed):
+            (rows, points, weights), series[panel] = self._pairs[panel], 0
+            total += np.bincount(rows, weights * self._value(t, [points]), self._size)
+        return total + series.ravel() @ self._moments
