@@ -16,6 +16,7 @@ Transfer = tuple[sparse.csr_array, sparse.csr_array]
 DOMINANT = 0.3  # row sum over diagonal from which smoothing alone solves a row
 _STRONG = 0.25  # of a row's heaviest weight
 _MOST = 4  # entries in a row of the interpolation
+_CROWD = 16  # entries in a row of the restriction
 _ONE_WAY = 0.4  # share of strong links that are not returned, from which drift dominates
 
 
@@ -29,7 +30,12 @@ def classical(matrix: sparse.csr_array) -> Transfer | None:
     arrays = matrix.indptr, matrix.indices, matrix.data, strength.indptr, strength.indices, strength.data
     blocks = over_rows(_interpolate, size, *arrays, numbers, counts, columns, weights)
     interpolation = _joined(blocks, counts, columns, weights, int(coarse.sum()))
-    return interpolation.T.tocsr(), interpolation
+    restriction = interpolation.T.tocsr()
+    _unburden(
+        matrix.indptr, matrix.indices, np.flatnonzero(coarse), restriction.indptr, restriction.indices, restriction.data
+    )
+    restriction.eliminate_zeros()
+    return restriction, interpolation
 
 
 def upwind(matrix: sparse.csr_array) -> Transfer | None:
@@ -92,6 +98,18 @@ def _strong(
                 place += 1
         counts[i] = place - before
     return int(indptr[first]), place
+
+
+@kernel
+def _unburden(indptr: Ints, indices: Ints, coarse: Ints, pointers: Ints, fine: Ints, weights: Floats) -> None:
+    """A coarse row that a crowd reads, such as an impulse's target, gathers residuals only from the rows it reads."""
+    for c, row in enumerate(coarse):
+        if pointers[c + 1] - pointers[c] > _CROWD:
+            for p in range(pointers[c], pointers[c + 1]):
+                is_read = False
+                for q in range(indptr[row], indptr[row + 1]):
+                    is_read |= indices[q] == fine[p]
+                weights[p] *= is_read
 
 
 @kernel
