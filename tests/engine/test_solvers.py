@@ -49,6 +49,14 @@ def regimes(nodes, count=3):
     return sparse.kron(sparse.eye_array(count), leaky(nodes)) + sparse.kron(rates, sparse.eye_array(nodes))
 
 
+def savings(nodes, turned=False):
+    """Wealth that drifts up or down with an income that diffuses."""
+    axes, order = (np.linspace(0, 10, nodes), np.linspace(-1, 1, 70)), -1 if turned else 1
+    drift = [lambda *x: x[::order][1] - 0.1 * x[::order][0] + 0.3, lambda *x: -x[::order][1]]
+    control = Control(diffusion=np.diag([0, 0.2][::order]), drift=drift[::order], discount=0.05)
+    return step(control, *axes[::order], dt=None, boundary="reflecting")
+
+
 def policy_matrix(matrix):
     """What linear solvers are given for `matrix`."""
 
@@ -73,6 +81,8 @@ THIN = {
 }
 MATRICES = {
     **THIN,
+    "savings": lambda: savings(90),
+    "savings, turned": lambda: savings(90, turned=True),
     "impulses in the plane": lambda: with_impulses(leaky(90, 90), np.r_[:2000], 3240, 3241),
     "tridiagonal": lambda: laplacian(500),
     "chain": lambda: sparse.diags_array([11.0, -10.0], offsets=[0, 1], shape=(2000, 2000)),
@@ -174,6 +184,14 @@ def test_thomas_on_plain_arrays():
 def test_iterations_do_not_grow_with_the_mesh(nodes, dt, most):
     matrix = step(Control(jumps=levy.FractionalLaplacian(1.5)), np.linspace(-1, 1, nodes), dt=dt)
     assert howard(Bellman([matrix], [np.ones(nodes)]), linear_solver="amg").stats.linear_iterations <= most
+
+
+@pytest.mark.parametrize("turned", [False, True])
+@pytest.mark.parametrize("nodes", [101, 802])
+def test_drift_without_diffusion_along_one_axis_takes_few_iterations(monkeypatch, nodes, turned):
+    monkeypatch.setattr("ipde_sparse.engine.solvers._lu.splu", None)
+    stats = howard(Bellman([savings(nodes, turned)], [np.cos(np.arange(70 * nodes) / nodes)])).stats
+    assert stats.linear_iterations <= 15 and stats.setups == 1
 
 
 def test_auto_iterates_on_a_random_graph(monkeypatch):

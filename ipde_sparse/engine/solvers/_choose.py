@@ -11,6 +11,7 @@ from ._cholmod import Cholmod
 from ._elimination import Elimination
 from ._interface import LinearSolver, Supervised
 from ._krylov import Attempt, Krylov
+from ._lines import Lines
 from ._lu import separator, stand_in_lu, whole_lu
 from ._multigrid import Multigrid, Smoother, UpwindMultigrid
 from ._tridiagonal import Tridiagonal
@@ -45,8 +46,14 @@ def team_of(solver: LinearSolver) -> Team:
     return getattr(solver, "team", None) or Team()
 
 
-def _amg(matrix: PolicyMatrix) -> Iterator[Attempt]:
+def _multigrids() -> Iterator[Attempt]:
+    yield Attempt(Lines, 0.2)
     yield Attempt(Multigrid, 0.1)
+    yield Attempt(Lines, 0.1)  # the first policy may have had no drift
+
+
+def _amg(matrix: PolicyMatrix) -> Iterator[Attempt]:
+    yield from _multigrids()
     yield Attempt(UpwindMultigrid, 0.02)
     yield Attempt(Multigrid)
     yield Attempt(Smoother)
@@ -75,7 +82,7 @@ def _auto(matrix: PolicyMatrix, repeats: int) -> Iterator[Attempt]:
     if size <= 300 or (stays and cut() ** 2 <= 10 * size):
         cholesky = size > 2000 and matrix._is_own_stand_in
         yield Attempt(Cholmod(required=False) if cholesky else stand_in_lu, 0.05, builds=2 if size > 300 else math.inf)
-    yield Attempt(Multigrid, 0.1)
+    yield from _multigrids()
     if cut() ** 2 <= 20 * size:
         yield Attempt(stand_in_lu, 0.05)
     yield Attempt(UpwindMultigrid, 0.05)
