@@ -29,7 +29,7 @@ class Lines(Inverse):
         stride = int(np.bincount(offsets, (offsets > 1) * -rows.data[sample]).argmax())
         if stride < 2 or size % stride:
             raise Unsuitable
-        weights: Floats = np.empty((5, size))  # on the line's two neighbours, on the lines before and after, and the sums
+        weights: Floats = np.empty((5, size))  # on the two neighbours in the line, the two beside it; the sums
         parts = over_rows(_sort_links, size, rows.indptr, rows.indices, rows.data, stride, weights)
         stray, along, along_both, across, across_both = np.sum(parts, axis=0)
         weights[4], self._shape = matrix._sums, (size // stride, stride)
