@@ -15,12 +15,12 @@ Item = sparse.csr_array | Floats
 """What a file holds: a sparse matrix or a dense array."""
 
 
-def admit(shape: tuple[int, ...], entries: int) -> None:
-    """Refuse a header whose sizes are negative or would not fit in memory."""
+def admit(shape: tuple[int, ...], entries: int, copies: int = 1) -> None:
+    """Refuse a header whose sizes are negative or would not fit in memory, with `copies` of each entry."""
     if min(*shape, entries) < 0:
         raise ValueError(f"its header gives a negative size (shape {shape}, {entries} entries)")
     require(
-        48.0 * entries + 32.0 * max(shape, default=0),
+        48.0 * copies * entries + 32.0 * max(shape, default=0),
         f"the {' x '.join(f'{count:,}' for count in shape)} array of {entries:,} entries in its header",
         "Check the header, or use a machine with more memory.",
     )

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import IO
@@ -11,12 +12,12 @@ from scipy import sparse
 
 from ..errors import FormatError, IPDEError, SizeError
 from . import _market, _matlab, _npz, _petsc
-from ._arrays import Item
+from ._arrays import Item, admit
 
 FORMATS = ("mtx", "npz", "mat", "petsc")
 MATLAB_FILE = "matrices.mat"
 # The formats with one array to a file.
-READERS = {"mtx": _market.read, "npz": _npz.read, "petsc": _petsc.read}
+_READERS = {"mtx": _market.read, "npz": _npz.read, "petsc": _petsc.read}
 WRITERS = {"mtx": _market.write, "npz": _npz.write, "petsc": _petsc.write}
 
 
@@ -44,20 +45,23 @@ def reading(path: Path) -> Iterator[IO[bytes]]:
 def as_matrix(item: Item) -> sparse.csr_array:
     if item.ndim != 2:
         raise ValueError(f"it holds an array of shape {item.shape}, not a matrix")
+    if isinstance(item, np.ndarray):
+        admit(item.shape, int(np.count_nonzero(item)))
     matrix = sparse.csr_array(item)
     matrix.sum_duplicates()
     return matrix
 
 
 def read_matrix(file: str | os.PathLike[str], *, name: str | None = None) -> sparse.csr_array:
-    """Read one matrix from a Matrix Market, npz, MATLAB or PETSc binary file.
+    """Read one matrix from a Matrix Market, npz, npy, MATLAB or PETSc binary file.
 
     Parameters
     ----------
     file : path
         Its contents tell the format, whatever its extension. Matrix Market may be gzipped.
     name : str, optional
-        The variable to take from a MATLAB file that holds several matrices.
+        The variable to take from a MATLAB file that holds several matrices, such as ``"A"``, ``"Problem.A"``
+        or ``"controls{2}"``.
 
     Returns
     -------
@@ -81,37 +85,44 @@ def read_matrix(file: str | os.PathLike[str], *, name: str | None = None) -> spa
     """
     path = Path(file)
     with reading(path) as stream:
-        format = _recognised(stream.read(128), path)
-        stream.seek(0)
-        if format == "mat":
-            return as_matrix(_chosen(_matlab.read(stream), name))
-        if name is not None:
-            raise ValueError("only MATLAB files have named variables; leave out name=")
-        return as_matrix(READERS[format](stream))
+        return as_matrix(read_item(stream, path.suffix.lower()[1:], name))
 
 
-def _recognised(start: bytes, path: Path) -> str:
-    if start.startswith(b"PK"):
+def read_item(stream: IO[bytes], expected: str, name: str | None = None, *, in_bundle: bool = False) -> Item:
+    """The array of a file in any format. A file in none gets the complaint of the `expected` one's reader."""
+    format = _recognised(stream.read(128)) or (expected if expected in FORMATS else "mtx")
+    stream.seek(0)
+    if format == "mat":
+        return _chosen(_matlab.read(stream), name)
+    if name is not None:
+        raise ValueError("only MATLAB files have named variables; leave out name=")
+    item = _READERS[format](stream)
+    if format == "petsc" and not in_bundle:  # whose manifest vouches for doubles
+        _petsc.refuse_complex_single(item.ravel() if isinstance(item, np.ndarray) else item.data)
+    return item
+
+
+def _recognised(start: bytes) -> str | None:
+    if start.startswith((b"PK", _npz.NPY)):
         return "npz"
-    if start.startswith(b"MATLAB") or start[125:] == b"\x01IM" or start[125:] == b"\x00MI":
+    if start.startswith((b"MATLAB", *_matlab.OTHER_KINDS)) or start[125:] in (b"\x01IM", b"\x00MI"):
         return "mat"
     if _petsc.integer_type(start):
         return "petsc"
-    # A file that is none of these gets the complaint of the reader that its name suggests.
-    suffix = path.suffix.lower()[1:]
-    is_text = start.startswith(b"\x1f\x8b") or b"matrixmarket" in start.lower().replace(b"\0", b"")
-    return suffix if suffix in FORMATS and not is_text else "mtx"
+    return "mtx" if start.startswith(b"\x1f\x8b") or b"matrixmarket" in start.lower().replace(b"\0", b"") else None
 
 
 def _chosen(items: dict[str, Item], name: str | None) -> Item:
-    if name is not None:
-        if name not in items:
-            raise ValueError(f"it has no real numeric variable {name!r}, only {sorted(items)}")
+    if name in items:
         return items[name]
-    names = [key for key, item in items.items() if not isinstance(item, np.ndarray) or min(item.shape) > 1]
-    names = names or list(items)
+    # A name may also be that of a struct, or of one of its fields.
+    names = [key for key in items if name is None or name in re.split(r"[.({]", key)]
     if not names:
-        raise ValueError("it holds no real numeric variable")
+        wanted = "" if name is None else f" {name!r}, only {sorted(items)}"
+        raise ValueError(f"it has no real numeric variable{wanted}")
+    names = [key for key in names if not isinstance(items[key], np.ndarray) or min(items[key].shape) > 1] or names
+    # Plain variables come first, then the place of the matrix in the SuiteSparse collection.
+    names = [key for key in names if not re.search("[.{]", key)] or (["Problem.A"] if "Problem.A" in names else names)
     if len(names) > 1:
         raise ValueError(f"it holds several matrices, {', '.join(names)}; choose one by name")
     return items[names[0]]

@@ -6,9 +6,12 @@ step nothing that was there is touched, and files that the old manifest does not
 
 import contextlib
 import ctypes
+import errno
 import os
+import re
 import shutil
 import sys
+import time
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
@@ -18,6 +21,12 @@ from ..errors import FormatError
 from ._manifest import MANIFEST, read_manifest
 
 _STAGING = ".ipde-export-"
+# What file managers and file systems put in folders, and what keeps an empty one in git.
+_LITTER = re.compile(
+    r"\.(ds_store|_.*|localized|directory|fseventsd|spotlight-v100|trash.*|nfs[0-9a-f]+|ipynb_checkpoints|(git)?keep)"
+    r"|thumbs\.db|desktop\.ini|icon\r|lost\+found|\$recycle\.bin|system volume information",
+    re.IGNORECASE,
+)
 _CURRENT_DIRECTORY, _EXCHANGE = -100, 2  # AT_FDCWD and RENAME_EXCHANGE of Linux
 
 
@@ -27,7 +36,11 @@ def writing(path: Path) -> Iterator[IO[bytes]]:
     with path.open("xb") as stream:
         yield stream
         stream.flush()
-        os.fsync(stream.fileno())
+        try:
+            os.fsync(stream.fileno())
+        except OSError as error:
+            if error.errno not in (errno.EINVAL, errno.ENOTSUP, errno.ENOSYS):  # some network drives lack it
+                raise
 
 
 @contextlib.contextmanager
@@ -45,7 +58,7 @@ def replacing(folder: str | os.PathLike[str]) -> Iterator[Path]:
             if in_place:
                 _fill(target, staging)
             elif old_files is None:
-                staging.rename(target)
+                _rename(staging, target)
             else:
                 _carry_over(target, staging, old_files)
                 _swap(target, staging)
@@ -61,7 +74,7 @@ def _old_files(target: Path) -> set[str] | None:
         return None
     if not target.is_dir():
         raise FormatError(f"{target} is a file, and a bundle is a folder. Export to a new folder.")
-    if all(entry.name.startswith(_STAGING) for entry in target.iterdir()):
+    if all(entry.name.startswith(_STAGING) or _LITTER.fullmatch(entry.name) for entry in target.iterdir()):
         return None
     try:
         files = read_manifest(target)["files"]
@@ -70,7 +83,7 @@ def _old_files(target: Path) -> set[str] | None:
             f"{target} is neither empty nor a bundle that can be replaced, so it is left alone. "
             f"Export to a new or empty folder. ({error})"
         ) from None
-    if Path.cwd().is_relative_to(target) or target.is_mount():
+    if _holds_working_directory(target) or os.path.ismount(target):
         raise FormatError(
             f"{target} holds the working directory or is a mount point, so the bundle in it cannot be "
             "replaced in one step. Export from outside it, or to another folder."
@@ -78,14 +91,33 @@ def _old_files(target: Path) -> set[str] | None:
     return {MANIFEST, *files}
 
 
+def _holds_working_directory(folder: Path) -> bool:
+    try:  # by identity, since letter case and drive letters give one folder several names
+        return any(map(folder.samefile, (Path.cwd(), *Path.cwd().resolve().parents)))
+    except OSError:  # it has been deleted, or is out of reach
+        return False
+
+
+def _rename(source: Path, destination: Path) -> None:
+    """Windows refuses while a virus scanner or an indexer has a new file open, which soon passes."""
+    for pause in (0.02, 0.1, 0.4, 1.5) if sys.platform == "win32" else ():
+        with contextlib.suppress(PermissionError):
+            source.rename(destination)
+            return
+        time.sleep(pause)
+    source.rename(destination)
+
+
 def _fill(target: Path, staging: Path) -> None:
     if _old_files(target) is not None:
         raise FormatError(f"Another export filled {target} meanwhile. Export again to replace it.")
     # The manifest comes last, so that the folder is not a bundle until it is whole.
-    names = sorted(os.listdir(staging), key=lambda name: name == MANIFEST)
+    names = sorted(
+        (name for name in os.listdir(staging) if not _LITTER.fullmatch(name)), key=lambda name: name == MANIFEST
+    )
     try:
         for name in names:
-            (staging / name).rename(target / name)
+            _rename(staging / name, target / name)
     except BaseException:
         for name in reversed(names):
             (target / name).unlink(missing_ok=True)
@@ -106,12 +138,15 @@ def _carry_over(target: Path, staging: Path, old_files: set[str]) -> None:
         if entry.name in old_files and not is_folder:
             continue
         if (staging / entry.name).exists():
+            if _LITTER.fullmatch(entry.name):  # macOS has made its own for the new folder
+                continue
             raise FormatError(f"{entry} is not part of the old bundle and would be overwritten. Move it away.")
         if is_folder:
             shutil.copytree(entry, staging / entry.name, symlinks=True, copy_function=link)
         else:
             link(entry, staging / entry.name)
-    shutil.copymode(target, staging)
+    with contextlib.suppress(OSError):  # FAT and some network drives have no modes
+        shutil.copymode(target, staging)
 
 
 def _swap(target: Path, staging: Path) -> None:
@@ -120,11 +155,11 @@ def _swap(target: Path, staging: Path) -> None:
     # Without an atomic exchange the old bundle waits beside the folder, under a name that says what it is.
     previous = target.with_name(f"{target.name}.previous-{staging.name.removeprefix(_STAGING)}")
     try:
-        target.rename(previous)
-        staging.rename(target)
+        _rename(target, previous)
+        _rename(staging, target)
     except BaseException:
         if not target.exists():
-            previous.rename(target)
+            _rename(previous, target)
         raise
     shutil.rmtree(previous, ignore_errors=True)
 

@@ -15,7 +15,7 @@ from ..errors import FormatError, MonotonicityError, ProblemError
 from ..parallel import require
 from . import _matlab
 from ._arrays import Item
-from ._files import MATLAB_FILE, READERS, as_matrix, reading
+from ._files import MATLAB_FILE, as_matrix, read_item, reading
 from ._manifest import EQUATION, MANIFEST, check, inside, read_manifest
 
 
@@ -53,8 +53,11 @@ def load(folder: str | os.PathLike[str]) -> Bellman:
     if manifest["kind"] == "operators":
         raise FormatError(f"{folder} holds L_h and J_h, not an equation. Read its files with read_matrix.")
     path = folder / MANIFEST
+    stated = manifest.get("names")
     check(manifest, EQUATION, path)
     controls, size = manifest["controls"], manifest["size"]
+    if manifest["names"] != stated and len(manifest["names"]) not in (0, len(controls)):
+        raise FormatError(f"{path}: names must be a list with one entry for each of the {len(controls)} controls.")
     if not controls:
         raise FormatError(f"{path} lists no controls; an equation needs at least one.")
     require(64.0 * size * len(controls), f"The {size:,} unknowns that {path} announces", "Check its size.")
@@ -90,7 +93,9 @@ def _layout(manifest: dict[str, Any], path: Path) -> Layout | None:
     nodes = math.prod(axis.size for axis in axes) * (grid["regimes"] or 1)
     if nodes != manifest["size"]:
         raise FormatError(f"{path}: the grid has {nodes:,} nodes, but size is {manifest['size']:,}.")
-    names = tuple(manifest["names"]) or (None,) * len(manifest["controls"])
+    names = tuple(
+        None if name is None else str(name) for name in manifest["names"] or [None] * len(manifest["controls"])
+    )
     return Layout(axes, tuple(grid["periodic"]), grid["regimes"], names)
 
 
@@ -115,7 +120,7 @@ class Contents:
             if self._format == "mtx" and not os.path.exists(path) and os.path.lexists(f"{path}.gz"):
                 path = inside(self._folder, f"{name}.gz")
             with reading(path) as stream:
-                item, place = READERS[self._format](stream), str(path)
+                item, place = read_item(stream, self._format, in_bundle=True), str(path)
         if item.shape not in shapes:
             raise FormatError(f"{place} has shape {item.shape}, but {MANIFEST} calls for {shapes[0]}.")
         return item

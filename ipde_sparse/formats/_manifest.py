@@ -23,6 +23,10 @@ class _Count:
     """In a schema: a positive integer."""
 
 
+class _Label:
+    """In a schema: a control's name. Bundles exist in which the names 0 and False were not made text."""
+
+
 # A dict lists required fields, a list gives the form of every element, and a tuple lists alternatives.
 _HEAD = {"format": FORMATS, "kind": ("bellman", "policy", "operators"), "files": [_Name]}
 _MATRIX = {"sparse": _Name, "terms": [{"weights": _Name, "convolution": int}]}
@@ -40,7 +44,7 @@ EQUATION = {
     "lower": (None, _Name),
     "upper": (None, _Name),
     "convolutions": [_CONVOLUTION],
-    "names": [(None, str)],
+    "names": [(None, _Label)],
     "grid": (None, _GRID),
 }
 _WORDS = {
@@ -50,6 +54,7 @@ _WORDS = {
     float: "a number",
     bool: "true or false",
     str: "text",
+    _Label: "text",
 }
 
 
@@ -84,6 +89,8 @@ def read_manifest(folder: Path) -> dict[str, Any]:
         require(30.0 * path.stat().st_size, "parsing it", "Check that it is the manifest of a bundle.")
         try:
             manifest = json.loads(stream.read())
+        except UnicodeDecodeError as error:
+            raise ValueError(f"it is not in UTF-8 (see byte {error.start:,}); save it with that encoding") from None
         except ValueError as error:
             raise ValueError(f"it is not valid JSON ({error})") from None
     if not isinstance(manifest, dict) or manifest.get("bundle") != SIGNATURE:
@@ -94,12 +101,17 @@ def read_manifest(folder: Path) -> dict[str, Any]:
             f"{path} is of version {manifest['version']}, and this release reads bundles up to version "
             f"{VERSION}. Upgrade ipde_sparse."
         )
+    if isinstance(manifest.get("files"), str) and manifest.get("format") != "mat":
+        raise FormatError(f"{path}: files must be a list of all the bundle's files.")
     check(manifest, _HEAD, path)
     return manifest
 
 
-def check(value: Any, schema: Any, path: Path, field: str = "") -> None:
-    """Raise `FormatError`, naming the field, unless `value` has the form `schema`."""
+def check(value: Any, schema: Any, path: Path, field: str = "") -> Any:
+    """`value` in the form `schema`, objects being changed in place; or a `FormatError` that names the field.
+
+    MATLAB's ``jsonencode`` confuses null with ``[]``, a list of one with its item, and integers with other numbers.
+    """
     options = schema if isinstance(schema, tuple) else (schema,)
     for option in options:
         if isinstance(option, dict) and isinstance(value, dict):
@@ -107,15 +119,23 @@ def check(value: Any, schema: Any, path: Path, field: str = "") -> None:
                 name = f"{field}.{key}".lstrip(".")
                 if key not in value:
                     raise FormatError(f"{path} lacks the field {name}. Export the bundle again.")
-                check(value[key], part, path, name)
-            return
-        if isinstance(option, list) and isinstance(value, list):
-            if option != [float] or not set(map(type, value)) <= {int, float}:  # axes can be long
-                for index, element in enumerate(value):
-                    check(element, option[0], path, f"{field}[{index}]")
-            return
-        if _matches(value, option):
-            return
+                value[key] = check(value[key], part, path, name)
+            return value
+        if isinstance(option, list):
+            if value is None:
+                return []
+            if not isinstance(value, list) or (isinstance(option[0], list) and value and type(value[0]) is not list):
+                return [check(value, option[0], path, field)]
+            if option == [float] and set(map(type, value)) <= {int, float}:  # axes can be long
+                return value
+            return [check(element, option[0], path, f"{field}[{index}]") for index, element in enumerate(value)]
+        if option is None and value == []:
+            return None
+        if option is bool and value in (0, 1):
+            return bool(value)
+        whole = option in (int, _Count) and type(value) is float and value.is_integer()
+        if _matches(meant := int(value) if whole else value, option):
+            return meant
     wanted = " or ".join(map(_describe, options))
     raise FormatError(f"{path}: {field} is {json.dumps(value)[:80]}; it must be {wanted}.")
 
@@ -125,12 +145,12 @@ def _matches(value: Any, option: Any) -> bool:
         return isinstance(value, str) and re.fullmatch(r"\w[\w.-]{0,200}", value, re.ASCII) is not None
     if option is _Count:
         return type(value) is int and 0 < value < 2**63
+    if option is _Label:
+        return isinstance(value, str) or value == 0
     if option is float:
         return type(value) in (int, float)
     return type(value) is option if isinstance(option, type) else bool(value == option)
 
 
 def _describe(option: Any) -> str:
-    if isinstance(option, dict | list):
-        return "an object" if isinstance(option, dict) else "a list"
-    return _WORDS.get(option) or json.dumps(option)
+    return "an object" if isinstance(option, dict) else _WORDS.get(option) or json.dumps(option)

@@ -1,13 +1,16 @@
 """Matrix Market text, as people have it.
 
-SciPy writes it, with the shortest digits that give each number back. NumPy's strict text reader reads it,
-since `scipy.io.mmread` stops at the first character that it does not know: ``1,5`` would become 1.
+SciPy writes it, with the shortest digits that give each number back. `scipy.io.mmread` stops at the first character
+that it does not know, so that ``1,5`` would become 1: it gets only large files that are known to be plain. NumPy's
+strict text reader takes the others, and a loop over lines finds what is wrong.
 """
 
 import codecs
+import contextlib
 import gzip
 import io
 import re
+import sys
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import IO, Any
@@ -15,10 +18,13 @@ from typing import IO, Any
 import numpy as np
 from scipy import sparse
 
-from .._types import Floats
+from .._types import Floats, Ints
+from ..parallel import thread_count
 from ._arrays import Item, admit
+from ._plain import count_plain
 
-_BLOCK = 1 << 22  # characters parsed at once
+_BLOCK = 1 << 20  # characters parsed at once
+_MANY = 20_000  # entries from which SciPy's reader pays
 _LONGEST_LINE = 1 << 20
 _CONTENT = re.compile(r"^[^\S\n]*[^%\s]", re.MULTILINE)
 # Fortran drops the letter from an exponent of three digits: 1.5-100.
@@ -34,12 +40,27 @@ def write(stream: IO[bytes], item: Item) -> None:
     # A file cut inside its last number still has the right count of entries; this comment gives it away.
     comment = f" {_LAST_VALUE} {float(values[-1])!r}" if values.size else ""
     table = item[:, None] if isinstance(item, np.ndarray) else item
-    mmwrite(stream, table, comment=comment, field="real", symmetry="general")
+    with _allowed_threads():
+        mmwrite(stream, table, comment=comment, field="real", symmetry="general")
+
+
+@contextlib.contextmanager
+def _allowed_threads() -> Iterator[None]:
+    """Keep SciPy to one thread if we have only one: it aborts the process when it cannot start more."""
+    module = sys.modules.get("scipy.io._fast_matrix_market")
+    settings = vars(module) if module and thread_count() == 1 else {}
+    before, settings["PARALLELISM"] = settings.get("PARALLELISM"), 1
+    try:
+        yield
+    finally:
+        if before != 1:  # else it may be another thread's setting, which that thread undoes
+            settings["PARALLELISM"] = before
 
 
 @dataclass(frozen=True)
 class _Header:
     coordinate: bool
+    integers: bool
     width: int  # numbers to an entry
     mirror: int  # a_ji = mirror * a_ij, or 0 if both are stored
     shape: tuple[int, int]
@@ -51,8 +72,43 @@ class _Header:
 def read(stream: IO[bytes]) -> Item:
     with _decoded(stream) as text:
         header = _read_header(text)
-        table = _read_entries(text, header)
-    return _sparse(table, header) if header.coordinate else _dense(table[:, 0], header)
+        if header.entries >= _MANY and (item := _read_plain(stream, header)) is not None:
+            return item
+        places, values = _read_entries(text, header)
+    return _sparse(places, values, header) if header.coordinate else _dense(values, header)
+
+
+def _read_plain(stream: IO[bytes], header: _Header) -> Item | None:
+    """The file as SciPy reads it, or None if it needs a closer look."""
+    from scipy.io import mmread
+
+    path = getattr(stream, "name", None)
+    if not isinstance(path, str) or (header.mirror and not header.coordinate):
+        return None
+    with open(path, "rb") as raw:
+        start = sum(len(raw.readline(_LONGEST_LINE)) for _ in range(header.lines))
+        stop = raw.seek(-1, io.SEEK_END) + 1
+        last = raw.read()
+    if last != b"\n" and not (last.isdigit() and header.last_value is None):
+        return None
+    if start >= stop or count_plain(path, start, stop, header.width - 1, header.integers) != header.entries:
+        return None
+    try:
+        with _allowed_threads():
+            stored = mmread(path, spmatrix=False)
+    except (ValueError, OverflowError, RuntimeError, OSError, TypeError):
+        return None
+    stored = stored.astype(float, copy=False)
+    if not header.coordinate:
+        return stored
+    rows = stored.row
+    if stored.nnz < 2**31 and np.all(rows[1:] >= rows[:-1]):  # in order, as most are: nothing need be copied
+        starts = np.searchsorted(rows, np.arange(header.shape[0] + 1, dtype=rows.dtype)).astype(rows.dtype)
+        matrix = sparse.csr_array((stored.data, stored.col, starts), shape=header.shape)
+        matrix.sum_duplicates()
+    else:
+        matrix = stored.tocsr()
+    return None if header.mirror and matrix.nnz < stored.nnz else matrix  # both triangles may have been stored
 
 
 def _decoded(stream: Any) -> IO[str]:
@@ -119,8 +175,9 @@ def _read_header(text: IO[str]) -> _Header:
         raise ValueError(f"it is marked {symmetry} but has {rows} rows and {columns} columns")
     dense_entries = rows * (rows + mirror) // 2 if mirror else rows * columns
     entries = stated_entries[0] if coordinate else dense_entries
-    admit((rows, columns), entries)
-    return _Header(coordinate, 3 if coordinate else 1, mirror, (rows, columns), entries, number, last_value)
+    admit((rows, columns), entries, copies=2 if mirror else 1)
+    width = 3 if coordinate else 1
+    return _Header(coordinate, "integer" in field, width, mirror, (rows, columns), entries, number, last_value)
 
 
 def _blocks(text: IO[str], first_line: int) -> Iterator[tuple[int, str]]:
@@ -129,25 +186,27 @@ def _blocks(text: IO[str], first_line: int) -> Iterator[tuple[int, str]]:
         first_line += block.count("\n")
 
 
-def _read_entries(text: IO[str], header: _Header) -> Floats:
-    tables, count, block = [np.empty((0, header.width))], 0, ""
+def _read_entries(text: IO[str], header: _Header) -> tuple[Ints, Floats]:
+    """The rows and columns, from 0, and the values."""
+    places = np.empty((header.width - 1, header.entries), sparse.get_index_dtype(maxval=max(header.shape)))
+    values, count, block = np.empty(header.entries), 0, ""
     for first_line, block in _blocks(text, header.lines + 1):
         if not _CONTENT.search(block):
             continue
-        table = _parse_quickly(block, header)
-        tables.append(_parse_by_line(block, first_line, header) if table is None else table)
-        count += len(tables[-1])
+        if (table := _parse_quickly(block, header)) is None:
+            table = _parse_by_line(block, first_line, header)
+        first, count = count, count + len(table)
         if count > header.entries:
             raise ValueError(f"it holds more than the {header.entries:,} entries that its header announces")
+        places[:, first:count], values[first:count] = table[:, :-1].T - 1, table[:, -1]
     if count < header.entries:
         raise ValueError(f"it is truncated: its header announces {header.entries:,} entries, it has {count:,}")
-    table = np.concatenate(tables)
-    if count and not block[-1].isspace() and header.last_value not in (None, table[-1, -1]):
+    if count and not block[-1].isspace() and header.last_value not in (None, values[-1]):
         raise ValueError(
-            f"it is truncated: it stops at {table[-1, -1]} where its comment announces {header.last_value} "
+            f"it is truncated: it stops at {values[-1]} where its comment announces {header.last_value} "
             "(if that was an edit, end the last line)"
         )
-    return table
+    return places, values
 
 
 def _parse_quickly(block: str, header: _Header) -> Floats | None:
@@ -190,10 +249,8 @@ def _number(word: str, line: int) -> float:
         raise ValueError(f"line {line}: {word[:40]!r} is not a number{remedy}") from None
 
 
-def _sparse(table: Floats, header: _Header) -> sparse.csr_array:
-    index_type = np.int32 if max(header.shape) < 2**31 else np.int64
-    rows, columns = (table[:, :2].astype(index_type) - 1).T
-    values = table[:, 2]
+def _sparse(places: Ints, values: Floats, header: _Header) -> sparse.csr_array:
+    rows, columns = places
     if header.mirror:
         if np.any(rows > columns) and np.any(rows < columns):
             stored = sparse.csr_array((rows != columns, (rows, columns)), shape=header.shape)

@@ -5,6 +5,7 @@ so it is handed only numeric variables, one at a time, after their framing has b
 """
 
 import io
+import itertools
 import math
 import struct
 import zlib
@@ -20,9 +21,17 @@ from ._arrays import Item, admit, check_compressed, real
 _HEADER = 128
 _MATRIX, _COMPRESSED = 14, 15
 _NUMERIC_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13}
-_SPARSE_CLASS, _LAST_NUMERIC_CLASS = 5, 15
+_CELL_CLASS, _STRUCT_CLASS, _SPARSE_CLASS, _LAST_NUMERIC_CLASS = 1, 2, 5, 15
+_MOST_MEMBERS = 1000  # a larger struct or cell array is a table of data, not a few matrices
 _COMPLEX, _LOGICAL = 0x800, 0x200
 _REMEDY = "Check the file, or use a machine with more memory."
+
+OTHER_KINDS = {
+    b"MATLAB 7.3": "a MATLAB 7.3 file, which is HDF5",
+    b"\x89HDF": "an HDF5 file",
+    b"# Created by Octave": "in Octave's text format",
+    b"Octave-1-": "in Octave's binary format",
+}
 
 
 def write(stream: IO[bytes], items: Mapping[str, Item]) -> None:
@@ -35,28 +44,69 @@ def write(stream: IO[bytes], items: Mapping[str, Item]) -> None:
 
 
 def read(stream: IO[bytes]) -> dict[str, Item]:
-    """The real numeric variables of the file, by name; others are passed over."""
-    from scipy.io import loadmat
-
+    """The real numeric arrays of the file, by names such as ``A``, ``Problem.A`` and ``C{2}``."""
     header = stream.read(_HEADER)
+    for start, description in OTHER_KINDS.items():
+        if header.startswith(start) and header[-4:] not in (b"\x00\x01IM", b"\x01\x00MI"):
+            raise ValueError(f"it is {description}; load it in MATLAB or Octave and write it with save('-v7', ...)")
     order = {b"\x00\x01IM": "<", b"\x01\x00MI": ">"}.get(header[_HEADER - 4 :])
     if order is None:
         raise ValueError("it is truncated, or not a MATLAB file of level 5; write it with save('-v7', ...)")
     require(4.0 * stream.seek(0, io.SEEK_END), "its contents", _REMEDY)
     stream.seek(_HEADER)
-    items = {}
+    items: dict[str, Item] = {}
     for kind, body in _elements(memoryview(stream.read()), order):
         if kind == _COMPRESSED:
             kind, body = _inflated(body, order)
         if kind != _MATRIX:
             raise ValueError("it is damaged: something other than a variable follows its header")
-        if name := _numeric_name(body, order):
-            alone = b"".join([header, struct.pack(f"{order}II", _MATRIX, len(body)), body])
-            value = loadmat(io.BytesIO(alone))[name]
-            if not isinstance(value, np.ndarray):
-                value = value.tocsr()
-            items[name] = real(value)
+        items.update(_arrays(body, header, order))
     return items
+
+
+def _arrays(body: memoryview, header: bytes, order: str, name: str = "") -> Iterator[tuple[str, Item]]:
+    """The real arrays in one variable, or in the member `name` of one; other kinds are passed over."""
+    from scipy.io import loadmat
+
+    flags = struct.unpack_from(f"{order}I", body, 8)[0] if len(body) else 0
+    kind = flags & 0xFF
+    is_numeric = _SPARSE_CLASS <= kind <= _LAST_NUMERIC_CLASS and not flags & (_COMPLEX | _LOGICAL)
+    if not (is_numeric or kind in (_CELL_CLASS, _STRUCT_CLASS)):
+        return
+    elements = list(itertools.islice(_elements(body, order), _MOST_MEMBERS))
+    parts = [part for _, part in elements]
+    shape = tuple(np.frombuffer(parts[1], f"{order}i4").tolist())
+    if not (name := name or _text(parts[2])):  # MATLAB's own data about objects
+        return
+    if is_numeric:
+        elements[2] = (1, memoryview(b"x"))  # SciPy takes only ASCII names
+        _check_numeric(elements, shape, kind == _SPARSE_CLASS, order)
+        pieces = [
+            b
+            for tag, part in elements
+            for b in (struct.pack(f"{order}II", tag, len(part)), part, bytes(-len(part) % 8))
+        ]
+        alone = b"".join([header, struct.pack(f"{order}II", _MATRIX, sum(map(len, pieces))), *pieces])
+        value = loadmat(io.BytesIO(alone))["x"]
+        yield name, real(value if isinstance(value, np.ndarray) else value.tocsr())
+    elif len(parts) < _MOST_MEMBERS:
+        members = parts[3:]
+        places = (f"{{{k}}}" for k in itertools.count(1))
+        if kind == _STRUCT_CLASS:
+            width, members = max(struct.unpack(f"{order}i", parts[3])[0], 1), parts[5:]
+            fields = [_text(parts[4][start : start + width]) for start in range(0, len(parts[4]), width)]
+            many = math.prod(shape) > 1
+            places = (f"({k})" * many + f".{field}" for k in range(1, len(members) + 1) for field in fields)
+        for place, member in zip(places, members, strict=False):
+            yield from _arrays(member, header, order, name + place)
+
+
+def _text(name: memoryview) -> str:
+    content = bytes(name).partition(b"\0")[0]
+    try:
+        return content.decode()
+    except UnicodeDecodeError:
+        return content.decode("latin-1")
 
 
 def _elements(data: memoryview, order: str) -> Iterator[tuple[int, memoryview]]:
@@ -85,16 +135,10 @@ def _inflated(body: memoryview, order: str) -> tuple[int, memoryview]:
     return next(_elements(memoryview(data), order))
 
 
-def _numeric_name(body: memoryview, order: str) -> str | None:
-    """The name of a well-formed real array, or None for a variable of another kind."""
-    flags = struct.unpack_from(f"{order}I", body, 8)[0] if len(body) else 0
-    if not _SPARSE_CLASS <= flags & 0xFF <= _LAST_NUMERIC_CLASS or flags & (_COMPLEX | _LOGICAL):
-        return None
-    is_sparse = flags & 0xFF == _SPARSE_CLASS
-    kinds, parts = zip(*_elements(body, order), strict=True)
+def _check_numeric(elements: list[tuple[int, memoryview]], shape: tuple[int, ...], is_sparse: bool, order: str) -> None:
+    kinds, parts = zip(*elements, strict=True)
     if len(parts) != (6 if is_sparse else 4) or len(parts[0]) != 8 or not set(kinds) <= _NUMERIC_TYPES:
         raise ValueError("it is damaged: a numeric variable lacks its parts")
-    shape = tuple(np.frombuffer(parts[1], f"{order}i4").tolist())
     if is_sparse:
         if len(shape) != 2 or not set(kinds[3:5]) <= {5, 6}:
             raise ValueError("it is damaged: a sparse variable lacks its two sizes or its 32-bit indices")
@@ -103,4 +147,3 @@ def _numeric_name(body: memoryview, order: str) -> str | None:
         check_compressed(indices, starts, shape[1], shape[0])
     else:
         admit(shape, math.prod(shape))
-    return bytes(parts[2]).decode("latin-1")

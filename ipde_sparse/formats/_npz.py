@@ -1,5 +1,6 @@
-"""NumPy archives: a matrix as `scipy.sparse.save_npz` writes it, a vector as the one array ``values``."""
+"""NumPy archives: a matrix as `scipy.sparse.save_npz` writes it, a vector as the one array ``values``; and .npy."""
 
+import io
 import math
 import zipfile
 from typing import IO, Any
@@ -10,6 +11,8 @@ from scipy import sparse
 from ..parallel import require
 from ._arrays import Item, admit, check_compressed, real
 
+NPY = b"\x93NUMPY"
+
 
 def write(stream: IO[bytes], item: Item) -> None:
     if isinstance(item, np.ndarray):
@@ -19,6 +22,10 @@ def write(stream: IO[bytes], item: Item) -> None:
 
 
 def read(stream: IO[bytes]) -> Item:
+    is_single, length = stream.read(len(NPY)) == NPY, stream.seek(0, io.SEEK_END)
+    stream.seek(0)
+    if is_single:
+        return real(_array(stream, "its array", length))
     with zipfile.ZipFile(stream) as archive:
         members = archive.infolist()
         unpacked = sum(member.file_size for member in members)
@@ -49,14 +56,19 @@ def read(stream: IO[bytes]) -> Item:
 
 
 def _member(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Any:
+    with archive.open(member) as stream:
+        return _array(stream, member.filename, member.file_size)
+
+
+def _array(stream: IO[bytes], name: str, length: int) -> Any:
     """One array, whose header is compared with its real length before NumPy allocates for it."""
     npy = np.lib.format
-    with archive.open(member) as stream:
-        read_header = npy.read_array_header_1_0 if npy.read_magic(stream) == (1, 0) else npy.read_array_header_2_0
-        shape, _, dtype = read_header(stream)
-        if dtype.hasobject:
-            raise ValueError(f"{member.filename} holds pickled objects, which are never loaded")
-        if math.prod(shape) * max(dtype.itemsize, 1) > member.file_size:
-            raise ValueError(f"{member.filename} is truncated: {member.file_size:,} bytes for shape {shape}")
-        stream.seek(0)
-        return npy.read_array(stream, allow_pickle=False)
+    read_header = npy.read_array_header_1_0 if npy.read_magic(stream) == (1, 0) else npy.read_array_header_2_0
+    shape, _, dtype = read_header(stream)
+    if dtype.hasobject:
+        raise ValueError(f"{name} holds pickled objects, which are never loaded")
+    if math.prod(shape) * max(dtype.itemsize, 1) > length - stream.tell():
+        raise ValueError(f"{name} is truncated: {length:,} bytes for shape {shape}")
+    require(length + 8.0 * math.prod(shape), name, "Check the file, or use a machine with more memory.")
+    stream.seek(0)
+    return npy.read_array(stream, allow_pickle=False)

@@ -12,6 +12,7 @@ from typing import IO, Any
 import numpy as np
 from scipy import sparse
 
+from .._types import Floats
 from ..errors import SizeError
 from ._arrays import Item, admit, check_compressed
 
@@ -50,7 +51,8 @@ def read(stream: IO[bytes]) -> Item:
     def take(count: int, dtype: str) -> Any:
         size = count * np.dtype(dtype).itemsize
         if stream.tell() + size > length:
-            raise ValueError(f"it is truncated: it has {length:,} bytes of at least {stream.tell() + size:,}")
+            hint = ", unless it is from a single-precision build, which cannot be used" * (dtype == ">f8")
+            raise ValueError(f"it is truncated: it has {length:,} bytes of at least {stream.tell() + size:,}{hint}")
         return np.frombuffer(stream.read(size), dtype).astype(dtype[1:])
 
     item: Item
@@ -73,5 +75,27 @@ def read(stream: IO[bytes]) -> Item:
     else:
         raise ValueError("it does not start like a PETSc matrix or vector")
     if (rest := stream.read(8)) and not integer_type(rest):
-        raise ValueError("it is longer than its header announces; files of complex builds cannot be used")
+        raise ValueError("it is longer than its header announces; files of quadruple or complex builds cannot be used")
     return item
+
+
+def refuse_complex_single(values: Floats) -> None:
+    """Refuse doubles whose halves are evidently two singles. Nothing else in a file tells the types apart.
+
+    Real parts of few bits with no imaginary part, such as 2 and -1, make doubles that are just as plausible.
+    """
+    values = values[:: values.size // 1000 + 1]
+    values = np.unique(values[np.isfinite(values)])
+    halves = values.astype(">f8").view(">f4").reshape(-1, 2)
+    words = halves.view(">u4")
+    if not np.all((words << 1 == 0) | (abs((words >> 23 & 255).astype(int) - 127) < 40)):
+        return  # as singles they are not of ordinary size
+    imaginary = words[:, 1] != 0
+    if imaginary.any():
+        many = min(np.unique(half).size for half in words[imaginary].T) >= 20
+        typed = all(np.float32(f"{half:.3g}") == half for half in halves.ravel())
+        evident = many or (typed and np.any(words[:, 1] << 2))  # as an imaginary part, ±2 is just one or two more bits
+    else:  # a single's 21 leading bits, at a size where a double that stops after them has no reason to
+        evident = np.any((words[:, 0] & 15 != 0) & ((abs(values) < 2.0**-20) | (abs(values) > 2.0**40)))
+    if evident:
+        raise ValueError("its values look like those of a complex single-precision build; write it with real doubles")

@@ -6,10 +6,12 @@ import zipfile
 import numpy as np
 import pytest
 import scipy.io
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy import sparse
 
 from ipde_sparse.errors import FormatError, SizeError
-from ipde_sparse.formats import read_matrix
+from ipde_sparse.formats import _petsc, read_matrix
 
 A = np.array([[2.0, -1, 0, 0], [0, 3, 0, -0.5], [0, 0, 1, 0], [-1, 0, 0, 4]])
 
@@ -48,6 +50,14 @@ FILES = {
     "mat": saved(scipy.io.savemat, {"A": sparse.csc_array(A), "b": np.ones(4), "note": "text"}),
     "mat, compressed": saved(scipy.io.savemat, {"A": sparse.csc_array(A)}, do_compression=True),
     "mat, dense": saved(scipy.io.savemat, {"A": A}),
+    "mat, a struct": saved(scipy.io.savemat, {"S": {"title": "t", "none": [], "in": {"K": sparse.csc_array(A)}}}),
+    "mat, a matrix beside a struct": saved(scipy.io.savemat, {"S": {"K": A.T}, "A": A}),
+    "mat, as in the SuiteSparse collection": saved(
+        scipy.io.savemat,
+        {"Problem": {"id": 7, "A": sparse.csc_array(A), "Zeros": sparse.eye_array(4), "aux": {"coord": A[:, :2]}}},
+        do_compression=True,
+    ),
+    "npy": saved(np.save, np.asfortranarray(A)),
 }
 
 
@@ -65,14 +75,14 @@ def test_the_contents_tell_the_format(read, name):
     np.testing.assert_array_equal(read(FILES[name]).toarray(), A)
 
 
-@pytest.mark.parametrize("name", ["petsc", "csr", "mat, compressed", "mat, dense"])
+@pytest.mark.parametrize("name", ["petsc", "csr", "npy", "mat, compressed", "mat, dense"])
 def test_a_file_cut_anywhere_is_refused(read, name):
     for length in range(0, len(FILES[name]), 5):
         with pytest.raises(FormatError, match="matrix.bin"):
             read(FILES[name][:length])
 
 
-@pytest.mark.parametrize("name", ["petsc", "mat"])
+@pytest.mark.parametrize("name", ["petsc", "mat", "mat, a struct"])
 def test_a_damaged_byte_gives_an_error_or_a_valid_matrix(read, monkeypatch, name):
     monkeypatch.setenv("IPDE_MEMORY_GB", "0.01")
     for place in range(len(FILES[name])):
@@ -98,7 +108,11 @@ FAULTS = {
     "pointers": npz(indptr=[0, 9, 0, 0, 0]),
     "real numbers": npz(data=np.ones(7) * 1j),
     "truncated": boastful_npz(),
-    "-v7": b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM",
+    "single-precision build": petsc()[:-56] + A[A != 0].astype(">f4").tobytes(),
+    "pickled": saved(np.save, np.array([{}])),
+    "it is in Octave's text format.*-v7": b"# Created by Octave 8.4.0\n# name: A\n",
+    "it is an HDF5 file.*-v7": b"\x89HDF\r\n\x1a\n" + bytes(200),
+    "it is a MATLAB 7.3 file.*-v7": b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM",
     "no real numeric variable": saved(scipy.io.savemat, {"A": A * 1j}),
 }
 
@@ -138,3 +152,46 @@ def test_what_is_no_file(tmp_path):
         read_matrix(tmp_path)
     with pytest.raises(FormatError, match="missing.mtx"):
         read_matrix(tmp_path / "missing.mtx")
+
+
+def test_members_of_matlab_structs_and_cells_by_name(read):
+    cells, structs = np.empty(2, object), np.zeros(2, [("K", object), ("f", object)])
+    cells[0], cells[1], structs[0], structs[1] = A, 2 * A, (3 * A, 1), (4 * A, 1)
+    content = saved(scipy.io.savemat, {"C": cells, "S": structs, "P": {"M": 5 * A, "b": np.ones(4)}})
+    for name, factor in {"C{2}": 2, "S(1).K": 3, "S(2).K": 4, "P.M": 5, "P": 5, "M": 5}.items():
+        np.testing.assert_array_equal(read(content, name=name).toarray(), factor * A)
+    with pytest.raises(FormatError, match=r"several matrices, C\{1\}, C\{2\};"):
+        read(content, name="C")
+
+
+@pytest.mark.parametrize("tag", [1, 16])  # bytes, or marked as UTF-8
+def test_a_matlab_name_in_utf8(read, tag):
+    content = saved(scipy.io.savemat, {"Lxxvy": A, "B": A.T})
+    content = content.replace(struct.pack("=II", 1, 5) + b"Lxxvy", struct.pack("=II", tag, 5) + "Lévy".encode())
+    np.testing.assert_array_equal(read(content, name="Lévy").toarray(), A)
+
+
+@pytest.mark.parametrize(
+    "values",
+    [
+        [2.1, -0.1],
+        [1e4 / 3, -1e3],
+        [2 + 1j, -1],
+        [2 + 0.3j, -1 - 0.7j],
+        np.random.default_rng(0).normal(size=64) + 0j,
+        np.random.default_rng(0).normal(size=128).view(complex),
+    ],
+)
+def test_petsc_files_of_complex_singles(read, values):
+    content = struct.pack(">4i", 1211216, 8, 8, -1) + np.resize(values, 64).astype(">c8").tobytes()
+    with pytest.raises(FormatError, match="complex single"):
+        read(content)
+
+
+@given(st.integers(1, 4096), st.integers(1, 4096), st.sampled_from([0, 0.05, 1, 2**-10, 1e-9, 1e30]))
+def test_ordinary_doubles_are_not_taken_for_complex_singles(nodes, steps, rate):
+    for n, m in [(nodes, steps), (2 ** (nodes % 13), 2 ** (steps % 13))]:
+        stencil = np.array([1 + (2 * n**2 + rate) / m, -(n**2) / m])
+        varying = np.outer(stencil, 1 + np.arange(n) / n).ravel()
+        for values in (stencil, stencil * m, varying, varying.astype("f4").astype(float)):
+            assert _petsc.refuse_complex_single(values) is None

@@ -1,15 +1,17 @@
 import gzip
 import io
+import re
+import tracemalloc
 
 import numpy as np
 import pytest
 import scipy.io
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import sparse
 
 from ipde_sparse.errors import FormatError, SizeError
-from ipde_sparse.formats import _market, read_matrix
+from ipde_sparse.formats import _market, _plain, read_matrix
 
 BANNER = "%%MatrixMarket matrix coordinate real general\n"
 CLEAN = BANNER + "3 3 5\n1 1 20\n1 2 -1\n2 1 -1\n2 2 3\n3 3 4\n"
@@ -37,8 +39,11 @@ MESSY = {
 }
 
 
-@pytest.fixture
-def read(tmp_path):
+@pytest.fixture(params=["as a small file", "as a large file"])
+def read(tmp_path, monkeypatch, request):
+    if request.param == "as a large file":
+        monkeypatch.setattr(_market, "_MANY", 1)
+
     def read(content):
         (tmp_path / "A.mtx").write_bytes(content.encode() if isinstance(content, str) else content)
         return read_matrix(tmp_path / "A.mtx")
@@ -85,6 +90,8 @@ def test_any_double_comes_back_bit_for_bit(values):
         (CLEAN.replace("2 2 3", "2 2 3,5"), "line 6: '3,5' is not a number; use a decimal point"),
         (CLEAN.replace("2 2 3", "2 2 3_5"), "line 6: '3_5' is not a number"),
         (CLEAN.replace("2 2 3", "2 2 3 5"), "line 6"),
+        (CLEAN.replace("2 2 3", "2 2.5"), "line 6"),
+        *((CLEAN.replace("2 2 3", f"2 2 {word}"), "line 6") for word in ["3e", "3.1.4", "3-1", "3e1.5", "0x10", "3\0"]),
         (CLEAN.replace("3 3 5", "3 3"), "line 2.*rows, columns and entries"),
         (CLEAN.replace("3 3 5", "-3 3 5"), "negative size"),
         (CLEAN.replace("real", "complex"), "'complex'"),
@@ -111,3 +118,66 @@ def test_our_own_file_cut_inside_its_last_number(read):
     assert read(stream.getvalue().rstrip())[1, 1] == 1.2345
     with pytest.raises(FormatError, match="truncated"):
         read(stream.getvalue().rstrip()[:-2])
+
+
+@pytest.mark.parametrize("field", ["real", "integer", "unsigned-integer"])
+@pytest.mark.parametrize("word", ["+2", "2.5", "-7", "1e999", "-1e-999", "5e-324", "2.", "007", "1E+2", "9" * 30])
+def test_a_value_is_the_nearest_double_whatever_the_banner_says(read, field, word):
+    assert read(CLEAN.replace("real", field).replace("2 2 3", f"2 2 {word}"))[1, 1] == float(word)
+
+
+@pytest.mark.parametrize("last", [-0.0, 0.0, -np.inf, -0.05])
+def test_a_long_vector_comes_back_bit_for_bit(tmp_path, last):
+    values = np.append(np.random.default_rng(0).normal(size=30_000) * np.logspace(-300, 300, 30_000), last)
+    with (tmp_path / "b.mtx").open("w+b") as stream:
+        _market.write(stream, values)
+    with (tmp_path / "b.mtx").open("rb") as stream:
+        assert _market.read(stream).tobytes() == values.tobytes()
+
+
+PLAIN = re.compile(r" *|( *\d+ +\d+ +[+-]?\d+(\.\d*)?([eE][+-]?\d+)? *)")
+TYPED = st.builds(
+    lambda line, place, gone, new: line[:place] + new + line[place + gone :],
+    st.sampled_from(["12 3 -4.25e-10", " 1  2  3 ", "1 2 3.", "1 2 3E4", ""]),
+    st.integers(0, 14),
+    st.integers(0, 1),
+    st.sampled_from(["", *"5 .e+-,"]),
+)
+
+
+@settings(max_examples=300)
+@given(TYPED, st.integers(0, 70))
+def test_the_quick_scan_agrees_with_a_regular_expression(line, offset):
+    text = ("\n" * offset + f"1 1 1\n{line}\n2 2 2.5\n").ljust(128, "\n")
+    expected = 2 + bool(line.strip()) if PLAIN.fullmatch(line) else None
+    assert _plain._count(text.encode(), 2, False) == expected
+
+
+@pytest.mark.parametrize("symmetry", ["general", "symmetric"])
+@pytest.mark.parametrize("exponent", ["e", "D"])
+def test_a_large_file_is_read_within_the_memory_that_is_asked_for(tmp_path, monkeypatch, symmetry, exponent):
+    A = sparse.random_array((3000, 3000), density=0.004, rng=0) * 1e-9
+    A = A + A.T
+    scipy.io.mmwrite(stream := io.BytesIO(), A, symmetry=symmetry)
+    (file := tmp_path / "A.mtx").write_text(re.sub("[eE]-", f"{exponent}-", stream.getvalue().decode()), newline="\r\n")
+    asked = []
+    monkeypatch.setattr("ipde_sparse.formats._arrays.require", lambda size, *_: asked.append(size))
+    monkeypatch.setattr(_market, "_BLOCK", 1 << 14)
+    monkeypatch.setattr(_plain, "_BLOCK", 1 << 14)
+    monkeypatch.setenv("IPDE_NUM_THREADS", "2")
+    if exponent == "e":
+        monkeypatch.delattr(_market, "_read_entries")  # a plain file does not take the slow way
+    tracemalloc.start()
+    try:
+        found = read_matrix(file)
+        assert tracemalloc.get_traced_memory()[1] < max(asked)
+    finally:
+        tracemalloc.stop()
+    assert (found != A).nnz == 0
+
+    monkeypatch.undo()
+    lines = file.read_text().splitlines()
+    lines[30_000] += ",5"
+    file.write_text("\n".join([*lines, ""]))
+    with pytest.raises(FormatError, match="line 30001.*decimal point"):
+        read_matrix(file)
