@@ -21,7 +21,7 @@ from .errors import (
 )
 from .formats import export, export_operators, export_policy, load, read_matrix
 from .model import Control, Event, Grid, Impulse, Jumps, Outside, Problem, Push, Regimes, Slope, averaged, clustered
-from .stepping import BDF2, Solution, Theta, solve, solve_stationary
+from .stepping import BDF2, Derivative, Solution, Theta, load_solution, solve, solve_stationary
 
 __version__ = "0.1.0"
 
@@ -33,6 +33,7 @@ __all__ = [
     "Control",
     "Convergence",
     "ConvergenceError",
+    "Derivative",
     "Event",
     "FormatError",
     "Grid",
@@ -67,6 +68,7 @@ __all__ = [
     "howard",
     "levy",
     "load",
+    "load_solution",
     "plotting",
     "read_matrix",
     "solve",

@@ -13,13 +13,12 @@ from ..accuracy import Convergence
 from ..engine import Bellman, HowardResult, howard
 from ..engine.solvers import make_solver, team_of
 from ..errors import ProblemError
-from ..formats import load
+from ..formats import RESULT_FORMATS, Target, load, write_result
 from ..model import Grid, describe_point
 from ..plotting import draw_convergence, draw_solution, require_matplotlib
 from ..stepping import Solution, interpolate
 from ._check import bundle_folder
 from ._console import Console, Status, counted
-from ._files import OUTPUTS, PLOTS, Target, save
 from ._gallery import describe, example_of
 
 
@@ -37,16 +36,18 @@ def run(arguments: Namespace, console: Console) -> Status:
         if arguments.levels is not None and not arguments.converge:
             raise ProblemError("--levels counts the grids of --converge; give both or neither.")
         if console.speaks and arguments.output is not None:
-            output = Target(arguments.output, "--output", OUTPUTS, arguments.force)
+            output = Target(arguments.output, "--output", RESULT_FORMATS, arguments.force)
         if console.speaks and arguments.plot is not None:
-            plot = Target(arguments.plot, "--plot", PLOTS, arguments.force)
+            plot = Target(arguments.plot, "--plot", ("png", "pdf", "svg"), arguments.force)
             require_matplotlib()
         work = (_for_bundle if _is_path(arguments.problem) else _for_example)(arguments)
     record, result, study = work()
     record |= {"error_bound": result.error_bound, "stats": asdict(result.stats)}
     try:
-        if output:
-            save(output, result, result.grid.axes if isinstance(result, Solution) else ())
+        if output and isinstance(result, Solution):
+            result._write(output)
+        elif output:
+            write_result(output, {"values": result.values, "policy": result.policy, "stopped": result.stopped})
         if plot:
             figure = draw_convergence(study._refinement(), detached=True) if study else _picture(result, record["at"])
             with plot.open() as stream:

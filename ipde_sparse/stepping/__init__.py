@@ -1,10 +1,22 @@
 """Time stepping, stationary solves, refinement, and the `Solution`."""
 
+from ._derivative import Derivative
 from ._interpolate import interpolate
+from ._load import load_solution
 from ._methods import BDF2, Theta
 from ._solution import Solution
 from ._solve import solve
 from ._stationary import solve_stationary
 from ._times import stated_times
 
-__all__ = ["BDF2", "Solution", "Theta", "interpolate", "solve", "solve_stationary", "stated_times"]
+__all__ = [
+    "BDF2",
+    "Derivative",
+    "Solution",
+    "Theta",
+    "interpolate",
+    "load_solution",
+    "solve",
+    "solve_stationary",
+    "stated_times",
+]

@@ -1,31 +1,60 @@
 """Values between nodes: local cubics, limited to the range of the cell's corners so that kinks do not ring."""
 
 import itertools
-from collections.abc import Sequence
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from .._types import Floats
+from .._types import Flags, Floats
 from ..errors import ProblemError
 from ..model import Grid
 
 
+def coordinates_of(grid: Grid, point: Sequence[ArrayLike]) -> Sequence[Floats]:
+    """A user's coordinates, as arrays of one shape."""
+    if len(point) != len(grid.axes):
+        raise ProblemError(f"Give one coordinate for each of the grid's {len(grid.axes)} axes, not {len(point)}.")
+    try:
+        return np.broadcast_arrays(*(np.asarray(x, dtype=float) for x in point))
+    except (TypeError, ValueError) as error:
+        raise ProblemError(
+            f"The coordinates must be numbers, or arrays that broadcast together as np.ix_ makes them: {error}"
+        ) from None
+
+
 def interpolate(grid: Grid, values: Floats, points: Sequence[Floats]) -> Floats:
     """`values`, whose last axes are the grid's, at points given as one array per axis, all of one shape."""
-    stencils = [_stencil(grid, axis, point) for axis, point in enumerate(points)]
     total, low, high = np.array(0.0), np.array(np.inf), np.array(-np.inf)
-    for corner in itertools.product(*stencils):
-        index, weights, near = zip(*corner, strict=True)
-        value = values[(..., *index)]
-        total = total + np.prod(weights, axis=0) * value
-        of_cell = np.all(near, axis=0)
+    for index, weight, of_cell in neighbours(grid, points, 4):
+        value = values[index]
+        total = total + weight * value
         low = np.where(of_cell, np.minimum(low, value), low)
         high = np.where(of_cell, np.maximum(high, value), high)
     return np.clip(total, low, high)
 
 
-def _stencil(grid: Grid, axis: int, point: Floats) -> list[tuple[np.ndarray, Floats, np.ndarray]]:
-    """For each of up to four nodes: its index, its Lagrange weight, and whether it bounds the point's cell."""
+def neighbours(grid: Grid, points: Sequence[Floats], width: int) -> Iterator[tuple[Any, Floats, Flags]]:
+    """The nodes around the points, `width` along each axis: index, Lagrange weight, and whether it bounds the cell."""
+    for corner in itertools.product(*(_stencil(grid, axis, point, width) for axis, point in enumerate(points))):
+        index, weights, near = zip(*corner, strict=True)
+        yield (..., *index), np.prod(weights, axis=0), np.all(near, axis=0)
+
+
+def lagrange(nodes: Sequence[Floats], point: Floats, order: int = 0) -> Iterator[Any]:
+    """The weight of each node in the polynomial through them all, or in its derivative of this order, at `point`."""
+    for place, node in enumerate(nodes):
+        others = [*nodes[:place], *nodes[place + 1 :]]
+        # The product rule: each differentiation turns one of the linear factors into its slope.
+        yield sum(
+            math.prod((1 if k in turned else point - other) / (node - other) for k, other in enumerate(others))
+            for turned in itertools.permutations(range(len(others)), order)
+        )
+
+
+def _stencil(grid: Grid, axis: int, point: Floats, width: int) -> list[tuple[np.ndarray, Floats, np.ndarray]]:
     line, length = grid.axes[axis], grid._length(axis)
     count = line.size
     wraps = grid.periodic[axis]
@@ -38,15 +67,13 @@ def _stencil(grid: Grid, axis: int, point: Floats) -> list[tuple[np.ndarray, Flo
     if wraps:
         point = line[0] + (point - line[0]) % length
     cell = np.clip(np.searchsorted(line, point, side="right") - 1, 0, count - 2 + wraps)
-    width = 4 if wraps else min(4, count)
-    first = cell - 1 if wraps else np.clip(cell - 1, 0, count - width)
+    first = cell + 1 - width // 2
+    if not wraps:
+        width = min(width, count)
+        first = np.clip(first, 0, count - width)
     places = [first + step for step in range(width)]
-    nodes = [line[place % count] + length * (place // count) for place in places]
+    weights = lagrange([line[place % count] + length * (place // count) for place in places], point)
     return [
-        (
-            place % count,
-            np.prod([(point - other) / (node - other) for other in nodes if other is not node], axis=0),
-            (place == cell) | (place == cell + 1),
-        )
-        for place, node in zip(places, nodes, strict=True)
+        (place % count, weight, (place == cell) | (place == cell + 1))
+        for place, weight in zip(places, weights, strict=True)
     ]

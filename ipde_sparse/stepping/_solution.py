@@ -1,7 +1,8 @@
 """The result of a solve on a grid."""
 
+import os
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import astuple, dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,9 +11,12 @@ from numpy.typing import ArrayLike
 from .._types import Flags, Floats, Ints
 from ..engine import Stats
 from ..errors import ProblemError
+from ..formats import RESULT_FORMATS, Target, write_result
 from ..model import Grid
 from ..plotting import Choices, View, draw_solution, view_of
-from ._interpolate import interpolate
+from ._dataset import dataset
+from ._derivative import OUTSIDE, Derivative, differenced, space_axes
+from ._interpolate import coordinates_of, interpolate
 from ._times import CLOSE
 
 if TYPE_CHECKING:
@@ -80,17 +84,7 @@ class Solution:
 
         Between nodes it is cubic, but kept within the values at the corners of the cell.
         """
-        if len(point) != len(self.grid.axes):
-            raise ProblemError(
-                f"Give one coordinate for each of the grid's {len(self.grid.axes)} axes, not {len(point)}."
-            )
-        try:
-            coordinates = np.broadcast_arrays(*(np.asarray(x, dtype=float) for x in point))
-        except (TypeError, ValueError) as error:
-            raise ProblemError(
-                f"The coordinates must be numbers, or arrays that broadcast together as np.ix_ makes them: {error}"
-            ) from None
-        values = interpolate(self.grid, self.values, coordinates)
+        values = interpolate(self.grid, self.values, coordinates_of(self.grid, point))
         return values if values.ndim else float(values)
 
     def at(self, t: float) -> "Solution":
@@ -105,6 +99,86 @@ class Solution:
                 f"The time {t:g} was not saved; those that were are {times}. Pass save_at=[{t:g}] to solve."
             )
         return known[nearest]
+
+    def derivative(self, *axes: int | str) -> Derivative:
+        """A first or second derivative, of second order in space. It has `values`, and is called at points.
+
+        Beside a free boundary or the edge of the domain, each side has its own derivative.
+
+        Parameters
+        ----------
+        *axes : int or "t"
+            One or two, as in ``(0)``, ``(0, 0)``, ``(0, 1)`` or ``("t")``. In finance t is the time to maturity, so
+            theta is minus the derivative in t.
+
+        Examples
+        --------
+        >>> from ipde_sparse import Control, Grid, Problem, solve_stationary
+        >>> solution = solve_stationary(Problem(Control(diffusion=1, source=1), boundary=0), Grid([-1, 0, 0.3, 1]))
+        >>> round(solution.derivative(0)(0.5), 6), solution.derivative(0, 0).values.round(6)
+        (-0.5, array([-1., -1., -1., -1.]))
+        """
+        space, values = space_axes(axes, self.grid), self.values
+        if len(space) < len(axes):
+            if self._rate is None:
+                raise ProblemError(
+                    "This solution has no derivative in t: it is stationary, is the data at t = 0, or was read from a "
+                    "file that does not hold one. Take it from a result of solve, at a later time."
+                )
+            values = self._rate.copy()
+        regions = self._regions()
+        for axis in set(space):
+            values = differenced(self.grid, values, regions, axis, space.count(axis))
+        return Derivative(values, self.grid, axes, regions)
+
+    def _regions(self) -> Ints:
+        """A number for each thing that can be done at a node."""
+        regions = np.where(self.stopped, 1, 2 * (self.intervention + 1))
+        if self.switch is not None:
+            regions = np.where(self.switch >= 0, 3 + 2 * self.switch, regions)
+        # A value given on a side of the box continues the solution, unlike one given outside a domain.
+        inner: Any = (..., *(slice(None) if wraps else slice(1, -1) for wraps in self.grid.periodic))
+        return regions if self._free is None or self._free[inner].all() else np.where(self._free, regions, OUTSIDE)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a file for `load_solution`. It appears whole or not at all, and replaces any of that name.
+
+        Parameters
+        ----------
+        path : path
+            Ending in ``.npz``, which holds everything, or in ``.mat`` or ``.csv``, which hold the arrays at `time`.
+        """
+        self._write(Target(os.fspath(path), "save", RESULT_FORMATS, force=True))
+
+    def to_xarray(self, labels: Sequence[str] | None = None) -> Any:
+        """An ``xarray.Dataset``, with saved times and regimes as dimensions. It needs the ``xarray`` extra.
+
+        Parameters
+        ----------
+        labels : sequence of str, optional
+            A name for each axis of the grid.
+        """
+        levels = [self._saved[time] for time in sorted(self._saved)] + [self]
+        names = {"policy": self._names, "intervention": self._intervention_names}
+        listed = {key: [str(name or k) for k, name in enumerate(each)] for key, each in names.items() if any(each)}
+        return dataset(self.grid, [level._arrays() for level in levels], listed, labels)
+
+    def _arrays(self) -> dict[str, Any]:
+        """What differs from one saved time to the next, by its name in a file."""
+        arrays = {name: getattr(self, name) for name in ("values", "policy", "stopped", "switch", "intervention")}
+        arrays |= {f"chosen_{name}": array for name, array in self.chosen.items()}
+        numbers = {"time": self.time, "average": self.average, "error_bound": self.error_bound}
+        arrays |= {name: float(number) for name, number in numbers.items() if number is not None}
+        arrays |= {"monotone": bool(self.monotone), "stats": np.array(astuple(self.stats), dtype=float)}
+        arrays |= {"rate": self._rate, "free": self._free}
+        return {name: array for name, array in arrays.items() if array is not None}
+
+    def _write(self, target: Target) -> None:
+        arrays = self._arrays() | {f"axis_{number}": line for number, line in enumerate(self.grid.axes)}
+        for key, names in (("control_names", self._names), ("intervention_names", self._intervention_names)):
+            arrays[key] = np.array(["" if name is None else str(name) for name in names], dtype=str)
+        saved = [self._saved[time]._arrays() for time in sorted(self._saved)]
+        write_result(target, arrays | {"periodic": np.array(self.grid.periodic)}, saved)
 
     def plot(self, *, at: Sequence[float | None] | None = None, labels: Sequence[str] | None = None) -> "Figure":
         """Draw the value, the chosen variables and the policy; see `plotting.plot_solution`."""

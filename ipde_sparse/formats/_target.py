@@ -1,4 +1,4 @@
-"""The files of ``--output`` and ``--plot``: tried before the solve, and put in place whole or not at all."""
+"""One file that is put in place whole or not at all."""
 
 import contextlib
 import os
@@ -6,17 +6,10 @@ import shutil
 import uuid
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
-import numpy as np
-
-from .._types import Floats
 from ..errors import FormatError
-from ..formats import writing
-
-OUTPUTS = ("npz", "mat", "csv")
-PLOTS = ("png", "pdf", "svg")
-_CSV_ROWS = 100_000  # formatted at once
+from ._folder import writing
 
 
 class Target:
@@ -63,30 +56,3 @@ class Target:
             if self._path.exists():
                 shutil.copymode(self._path, draft)
             draft.replace(self._path)
-
-
-def save(target: Target, result: Any, axes: Sequence[Floats]) -> None:
-    """Write a `Solution`, or a `HowardResult`, which has no `axes`."""
-    names = ("values", "policy", "stopped", "switch")
-    arrays = {name: array for name in names if (array := getattr(result, name, None)) is not None}
-    lines: dict[str, Any] = {f"axis_{number}": axis for number, axis in enumerate(axes)}
-    with target.open() as stream:
-        if target.format == "npz":
-            np.savez(stream, **arrays, **lines)
-        elif target.format == "mat":
-            from ..formats import matlab
-
-            matlab.write(stream, arrays | lines)
-        else:
-            _write_csv(stream, arrays, lines)
-
-
-def _write_csv(stream: IO[bytes], arrays: dict[str, Any], lines: dict[str, Any]) -> None:
-    shape = arrays["values"].shape
-    if len(shape) > len(lines):
-        lines = {"regime" if lines else "row": np.arange(shape[0]), **lines}
-    stream.write(f"{','.join([*lines, 'value', *list(arrays)[1:]])}\n".encode())
-    for first in range(0, arrays["values"].size, _CSV_ROWS):
-        index = np.unravel_index(np.arange(first, min(first + _CSV_ROWS, arrays["values"].size)), shape)
-        columns = [line[i] for line, i in zip(lines.values(), index, strict=True)]
-        np.savetxt(stream, np.column_stack(columns + [array[index] for array in arrays.values()]), "%.17g", ",")
