@@ -191,3 +191,9 @@ def test_an_atom_does_not_flatten_a_density():
     assert plotting.draw_distribution([x], density[1], density[1], 2).axes[0].get_ylim()[1] >= 0.5
     plane = np.outer(density[0], np.ones(101))
     assert 1 < plotting.draw_distribution([x, x], plane, plane, None).axes[0].collections[0].norm.vmax < 1.5
+
+
+def test_many_points_are_drawn_along_the_axis_on_which_they_differ():
+    waves, x = Problem(Control(diffusion=1, discount=1, source=np.cos)), np.linspace(0, 3, 7)
+    ax = ipde.converge(waves, Grid(np.arange(16) * np.pi / 8, periodic=True), at=x).plot().axes[0]
+    np.testing.assert_allclose(ax.lines[0].get_data(), [x, np.cos(x) / 2], atol=1e-4)

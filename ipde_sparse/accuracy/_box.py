@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 from ..errors import IPDEError, ProblemError
 from ..model import Grid, Problem, Regimes
 from ._probe import SOLVER_TOL, TIGHTEST, Probe, largest, shown
+from ._survey import is_constrained
 
 _ENDS = ("low", "high")
 
@@ -41,12 +42,12 @@ class BoxCheck:
     Attributes
     ----------
     value : float or ndarray
-        At the point, in the box as given. With `Regimes`, one for each regime.
+        In the box as given, for each regime and point.
     sides : tuple of named tuples
         Each has ``axis``, ``end`` ("low" or "high"), ``edge``, ``moved_to``, ``change`` and ``note``. Where the
         wider problem could not be solved, ``change`` is None and ``note`` says why.
     change : float
-        The sum of the sizes of the changes.
+        The sum of the sizes of the changes, each the largest over regimes and points.
 
     Examples
     --------
@@ -81,7 +82,7 @@ def check_box(
     widen: float = 0.5,
     **options: Any,
 ) -> BoxCheck:
-    """Move each side of the box outwards in turn, and report the change of the value at one point.
+    """Move each side of the box outwards in turn, and report the change of the value at `at`.
 
     Refinement cannot show this error. A coarse grid is enough to measure it.
 
@@ -89,10 +90,10 @@ def check_box(
     ----------
     problem, grid, horizon, steps
         As for `solve`; without `horizon` and `steps` the problem is stationary. Coefficients may not be arrays.
-    at : tuple of float
+    at : tuple of float, or a list of them
     sides : list, optional
         The sides to move: an axis number for both of its sides, or a pair such as ``(0, "low")``. Leave out
-        those that belong to the problem, such as a barrier. By default, all sides that are not periodic.
+        those that belong to the problem, such as a barrier. By default, all but periodic and constrained ones.
     widen : float
         How far a side moves, as a share of the box's width. The new nodes continue the spacing at that side.
     **options
@@ -113,16 +114,16 @@ def check_box(
     if not isinstance(widen, numbers.Real) or not 0 < widen < math.inf:
         raise ProblemError(f"widen is {widen!r}; give a positive share of the box's width, such as 0.5.")
     probe = Probe(problem, grid, horizon, steps, at, options)
-    chosen = chosen_sides(sides, grid)
+    chosen = chosen_sides(sides, problem, grid)
     tol = options.get("tol", SOLVER_TOL)
     return moved_sides(probe, grid, probe.steps, tol, probe.solve(grid, probe.steps, tol)(*probe.at), chosen, widen)
 
 
-def chosen_sides(sides: Any, grid: Grid) -> list[tuple[int, str]]:
+def chosen_sides(sides: Any, problem: Problem | Regimes, grid: Grid) -> list[tuple[int, str]]:
     """`sides` as pairs of an axis and an end."""
     every = [(axis, end) for axis, wraps in enumerate(grid.periodic) if not wraps for end in _ENDS]
     if sides is None:
-        return every
+        return [(axis, end) for axis, end in every if not is_constrained(problem, grid, axis, _ENDS.index(end))]
     single = not isinstance(sides, list | tuple | set | range) or (isinstance(sides, tuple) and sides in every)
     chosen = []
     for entry in [sides] if single else sides:
@@ -157,8 +158,8 @@ def moved_sides(
 def _wider_value(probe: Probe, grid: Grid, steps: Any, tol: float, value: Any) -> Any:
     """Data that grow outwards loosen the solver's relative tolerance, which could then pass for a change."""
     solution = probe.solve(grid, steps, tol)
-    change = largest(solution(*probe.at) - value)
-    if tol * largest(value) < change < 10 * solution.error_bound and tol > TIGHTEST:
+    change = probe.sizes(solution(*probe.at) - value)
+    if np.any((tol * probe.sizes(value) < change) & (change < 10 * solution.error_bound)) and tol > TIGHTEST:
         solution = probe.solve(grid, steps, TIGHTEST)
     return solution(*probe.at)
 

@@ -1,4 +1,4 @@
-"""Refinement: solve on meshes h, h/2, h/4, … with the time step halved alike, and judge the values at a point."""
+"""Refinement: solve on meshes h, h/2, h/4, … with the time step halved alike, and judge the values at points."""
 
 import contextlib
 import math
@@ -25,7 +25,7 @@ class _Level(NamedTuple):
     grid: Grid
     steps: Any
     tol: float  # of its solve
-    values: Floats  # at the point, one for each regime
+    values: Floats  # for each regime and point
     noise: float
 
 
@@ -41,7 +41,7 @@ def converge(
     sides: Any = None,
     **options: Any,
 ) -> Convergence:
-    """Halve the mesh and the time step until `tol` or `levels` is reached, and estimate the error at one point.
+    """Halve the mesh and the time step until `tol` or `levels` is reached, and estimate the error at `at`.
 
     The order is observed, never assumed, and the value is extrapolated only where it is steady. If a finer level
     cannot be solved, for want of memory say, the result holds the earlier ones and says why.
@@ -54,16 +54,18 @@ def converge(
         The coarsest level. Finer ones keep its nodes, its periods and its grading.
     horizon : float or None
     steps : int, array_like or None
-        As for `solve`, on the coarsest level. None for both means a stationary problem.
-    at : tuple of float
+        As for `solve`, on the coarsest level. None for both means a stationary problem. The steps between two
+        events are halved on their own.
+    at : tuple of float, or a list of them
+        Many points are judged from the same solves. On one axis, they may be a flat list of two or more.
     tol : float, optional
-        The absolute error wanted in the value at `at`. This is not the algebraic `tol` of `solve`.
+        The absolute error wanted at every point. This is not the algebraic `tol` of `solve`.
     levels : int
         The most levels to solve, `grid` included. An error estimate takes three.
     sides : list, optional
         The sides where the box cuts off a larger domain, as for `check_box`; ``()`` for none. They are moved on a
-        coarse level, and their effect is added to the error. By default every side is moved and a large effect
-        is reported in a note, but it is not added, since the side may be a real barrier.
+        coarse level, and their effect is added to the error. By default every side that is not constrained is moved
+        and a large effect is reported in a note, but it is not added, since the side may be a real barrier.
     **options
         For `solve` or `solve_stationary`.
 
@@ -84,9 +86,9 @@ def converge(
     if not isinstance(levels, numbers.Integral) or levels < 2:
         raise ProblemError(f"levels is {levels!r}; give a whole number, at least 2. An error estimate takes 3.")
     probe = Probe(problem, grid, horizon, steps, at, options)
-    chosen = chosen_sides(sides, grid)
+    chosen = chosen_sides(sides, problem, grid)
     study, notes = _Study(probe, tol), []
-    while len(study.rows) < levels and (tol is None or study.error > tol):
+    while len(study.rows) < levels and (tol is None or largest(study.error) > tol):
         try:
             study.refine()
         except (IPDEError, MemoryError) as error:
@@ -96,15 +98,17 @@ def converge(
             notes.append(f"Level {len(study.rows) + 1} could not be solved. {str(error) or 'Memory ran out.'}")
             break
     box = study.box(chosen)
-    total = study.error + (0 if sides is None else 2 * box.change)  # moving a side removes only part of its effect
-    converged = total < math.inf and not notes if tol is None else total <= tol
-    notes += _mesh_notes(study) + _box_notes(box, study, declared=sides is not None)
+    cut_off = sum(probe.sizes(side.change) for side in box.sides)
+    total = study.error + (0 if sides is None else 2 * cut_off)  # moving a side removes only part of its effect
+    converged = largest(total) < math.inf and not notes if tol is None else largest(total) <= tol
+    notes += _mesh_notes(study) + _box_notes(box, cut_off, study, declared=sides is not None)
     if tol is not None and not converged:
-        remedy = "widen the box" if total > 2 * study.error else "allow more levels, or start from a finer grid"
+        narrow = np.any((total > tol) & (total > 2 * study.error))
+        remedy = "widen the box" if narrow else "allow more levels, or start from a finer grid"
         notes.append(f"tol = {tol:g} was not reached: {remedy}.")
     return Convergence(
         value=study.value,
-        error=total,
+        error=total if np.ndim(total) else float(total),
         order=study.rows[-1].order,
         steady=study.steady,
         converged=converged,
@@ -112,6 +116,7 @@ def converge(
         solution=study.solution,
         box=box,
         notes=tuple(notes),
+        _points=np.atleast_2d(probe.at.T),
     )
 
 
@@ -119,15 +124,15 @@ class _Study:
     """The levels solved so far. A refinement that fails leaves them as they were."""
 
     solution: Solution
-    contact: float
-    estimates: list[Estimate]  # one for each regime
+    contact: Floats  # for each point
+    estimates: list[Estimate]  # for each regime and point
 
     def __init__(self, probe: Probe, tol: float | None) -> None:
         self._probe, self._tol = probe, tol or math.inf
         self._levels: list[_Level] = []
         self.rows: list[Row] = []
         self.edge: str | None = None
-        self._misplaced = 0.0
+        self._misplaced: Any = 0.0
         self._add(probe.grid, probe.steps, SOLVER_TOL)
 
     @property
@@ -135,9 +140,9 @@ class _Study:
         return self._like_solution([found.value for found in self.estimates])
 
     @property
-    def error(self) -> float:
+    def error(self) -> Any:
         edges = self._misplaced / 2 ** (len(self.rows) - 1) + self.contact
-        return max(found.error for found in self.estimates) + edges
+        return self._probe.sizes([found.error for found in self.estimates]) + edges
 
     @property
     def steady(self) -> bool:
@@ -149,28 +154,30 @@ class _Study:
 
     def refine(self) -> None:
         # The solver's tolerance is relative to the largest value on the grid, which can dwarf the one at the point.
-        last = self.rows[-1]
-        expected = 1e-4 * largest(last.value) if last.change is None else largest(last.change)
+        last, sizes = self.rows[-1], self._probe.sizes
+        expected = np.min(1e-4 * sizes(last.value) if last.change is None else sizes(last.change))
         wanted = 1e-4 * min(self._tol, expected) / (largest(self.solution.values) or 1)
-        self._add(*halved(*self._levels[-1][:2]), min(SOLVER_TOL, max(wanted, TIGHTEST)))
+        grid, steps = halved(*self._levels[-1][:2], self._probe.dates)
+        self._add(grid, steps, float(min(SOLVER_TOL, max(wanted, TIGHTEST))))
 
     def box(self, sides: list[tuple[int, str]]) -> BoxCheck:
         """The sides moved on the coarsest level, and again on a finer one where that level may mislead."""
         box = self._moved(0, sides)
         # A coarse mesh and long steps spread the solution further than the equation does.
-        blur = largest(self.rows[0].value - self.value)
-        doubtful = [side[:2] for side in box.sides if self.error / 4 < largest(side.change) < 10 * blur]
+        blur, error = self._probe.sizes(self.rows[0].value - self.value), self.error
+        changes = {side[:2]: self._probe.sizes(side.change) for side in box.sides}
+        doubtful = [side for side, change in changes.items() if np.any((error / 4 < change) & (change < 10 * blur))]
         if not doubtful or len(self.rows) < 3:
             return box
         again = {side[:2]: side for side in self._moved(-2, doubtful).sides if side.change is not None}
         return BoxCheck(box.value, tuple(again.get(side[:2], side) for side in box.sides))
 
-    def _effect_of_edges(self, coarse: Grid, fine: Grid) -> float:
+    def _effect_of_edges(self, coarse: Grid, fine: Grid) -> Any:
         """The change when edges move by one of the coarsest cells. Each grid can misplace them by one of its own."""
         probe, total = self._probe, 0.0
         for moved in with_moved_edges(probe.problem, probe.grid, coarse, fine):
             with contextlib.suppress(ProblemError):  # the data need not be defined beyond their edge
-                total += largest(
+                total += probe.sizes(
                     probe.solve(probe.grid, probe.steps, SOLVER_TOL, moved)(*probe.at) - self.rows[0].value
                 )
         return total
@@ -182,12 +189,13 @@ class _Study:
     def _add(self, grid: Grid, steps: Any, tol: float) -> None:
         start, levels = perf_counter(), self._levels
         solution = self._probe.solve(grid, steps, tol=tol)
-        seconds, values = perf_counter() - start, np.atleast_1d(solution(*self._probe.at))
+        seconds, values = perf_counter() - start, np.ravel(solution(*self._probe.at))
         if len(levels) > 1:
             self.edge = unplaced_edge(self._probe.problem, levels[-1].grid, grid, self._probe.horizon)
-            self._misplaced = self._misplaced or self._effect_of_edges(levels[-1].grid, grid)
+            if not np.any(self._misplaced):
+                self._misplaced = self._effect_of_edges(levels[-1].grid, grid)
         change = self._like_solution(values - levels[-1].values) if levels else None
-        self.solution, self.contact = solution, contact_error(solution, self._probe.at)
+        self.solution, self.contact = solution, np.apply_along_axis(contact_error, 0, self._probe.at, solution)
         # Interpolation can enlarge an error at the nodes, but by less than twice.
         levels.append(_Level(grid, steps, tol, values, 2 * solution.error_bound + 1e-15 * largest(values)))
         histories, noise = np.transpose([level.values for level in levels]), [level.noise for level in levels]
@@ -196,14 +204,15 @@ class _Study:
         self.rows.append(Row(grid.shape, step_count(steps), self._like_solution(values), change, order, seconds))
 
     def _like_solution(self, values: Any) -> Any:
-        return np.array(values) if isinstance(self._probe.problem, Regimes) else float(values[0])
+        shape = (-1,) * isinstance(self._probe.problem, Regimes) + self._probe.at.shape[1:]
+        return np.reshape(values, shape) if shape else float(values[0])
 
 
 def _mesh_notes(study: _Study) -> list[str]:
     if len(study.rows) < 3:
         return ["An error estimate takes three levels."]
     notes = []
-    if study.error == math.inf:
+    if largest(study.error) == math.inf:
         notes.append(
             "The order is not steady and the changes do not shrink, so there is no error estimate. "
             "Allow more levels; if that does not help, the value at this point may have no limit."
@@ -215,16 +224,20 @@ def _mesh_notes(study: _Study) -> list[str]:
             "The order is not steady, so the value is not extrapolated and the error is a rough, large estimate. "
             "It helps to allow more levels, to put kinks on nodes, and to use BDF2() with order=2."
         )
-    if study.contact:
-        notes.append("The point is within a few cells of a free boundary; the error allows for it.")
+    if np.ndim(study.error) and notes and not study.steady:
+        unsteady = np.reshape([not found.steady for found in study.estimates], (-1, study.error.size)).any(axis=0)
+        notes[0] += f" The order is steady at {np.sum(~unsteady)} of the {unsteady.size} points."
+    if study.contact.any():
+        which = "A point" if study.contact.ndim else "The point"
+        notes.append(f"{which} is within a few cells of a free boundary; the error allows for it.")
     if study.edge is not None:
         notes.append(f"The {study.edge} has an edge that each grid places only to a node; the error allows for it.")
     return notes
 
 
-def _box_notes(box: BoxCheck, study: _Study, declared: bool) -> list[str]:
+def _box_notes(box: BoxCheck, cut_off: Any, study: _Study, declared: bool) -> list[str]:
     notes = [f"Box, {side}" for side in box.sides if declared and side.change is None]
-    if box.change > max(study.error, 4 * study.noise):
+    if np.any(cut_off > np.maximum(study.error, 4 * study.noise)):
         moved = [side for side in box.sides if largest(side.change) >= box.change / (2 * len(box.sides))]
         listed = "; ".join(map(str, moved))
         advice = (

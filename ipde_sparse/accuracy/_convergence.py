@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from .._types import Floats
+from ..model import describe_point
 from ..plotting import Refinement, draw_convergence
 from ..stepping import Solution
 from ._box import BoxCheck
@@ -33,18 +34,19 @@ class Convergence:
     Attributes
     ----------
     value : float or ndarray
-        Extrapolated if `steady`, and otherwise that of the finest level. With `Regimes`, one for each regime.
-    error : float
-        A cautious estimate of the error of `value` from the mesh, the time step and the algebra, and the largest
-        over regimes. It is infinite where the levels give no ground for one. It includes the effect of the box only
-        for the `sides` that were named.
+        Extrapolated if `steady`, and otherwise that of the finest level. With `Regimes`, one for each regime;
+        with a list of points, these make a last axis. Each point is judged on its own.
+    error : float or ndarray
+        A cautious estimate of the error of `value` from the mesh, the time step and the algebra, at each point and
+        the largest over regimes. It is infinite where the levels give no ground for one. It includes the effect of
+        the box only for the `sides` that were named.
     order : float or None
-        The order observed on the last three levels, and the lowest over regimes. None if there are fewer, or if
-        their changes differ in sign or are lost in round-off.
+        The order observed on the last three levels, and the lowest over regimes and points. None if there are fewer,
+        or if their changes differ in sign or are lost in round-off.
     steady : bool
-        Whether the order has settled.
+        Whether the order has settled, at every point.
     converged : bool
-        Whether `error` is within `tol`; without a `tol`, whether all levels were solved and it is finite.
+        Whether all of `error` is within `tol`; without a `tol`, whether all levels were solved and it is finite.
     rows : tuple of named tuples
         For each level ``nodes`` (per axis), ``steps``, ``value``, ``change``, ``order`` and ``seconds``.
     solution : Solution
@@ -65,7 +67,7 @@ class Convergence:
     """
 
     value: Any
-    error: float
+    error: Any
     order: float | None
     steady: bool
     converged: bool
@@ -108,4 +110,10 @@ class Convergence:
         widths = [max(map(len, column)) for column in zip(*table, strict=True)]
         lines = ["  ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True)) for row in table]
         origin = f"extrapolated; observed order {self.order:.2f}" if self.steady and self.order else "finest level"
-        return "\n".join([*lines, f"value {shown(self.value, '#.9g')} ± {self.error:.1e} ({origin})", *self.notes])
+        places = [f"at {describe_point(point)}" for point in self._points] if np.ndim(self.error) else [f"({origin})"]
+        values, errors = np.reshape(self.value, (-1, len(places))).T, np.ravel(self.error)
+        for value, error, place in zip(values, errors, places, strict=True):
+            lines.append(f"value {shown(value, '#.9g', np.inf)} ± {error:.1e} {place}")
+        if len(places) > 20:
+            lines[len(table) + 8 : -8] = [f"and {len(places) - 16:,} more points"]
+        return "\n".join([*lines, *self.notes])

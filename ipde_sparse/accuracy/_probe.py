@@ -1,21 +1,22 @@
-"""One problem and one point, checked once and then solved on several grids."""
+"""One problem and its points, checked once and then solved on several grids."""
 
 import inspect
 from typing import Any
 
 import numpy as np
 
+from .._types import Floats
 from ..errors import ProblemError
 from ..model import Grid, Problem, Regimes
 from ..stepping import Solution, interpolate, solve, solve_stationary, stated_times
-from ._survey import require_functions
+from ._survey import members, require_functions
 
 SOLVER_TOL = 1e-9  # the default of `solve`
 TIGHTEST = 1e-13  # that is worth asking of it
 
 
 class Probe:
-    """`grid` and `steps` are those that the user gave."""
+    """`grid` and `steps` are those that the user gave. `at` has, for each axis, one coordinate or an array of them."""
 
     def __init__(
         self,
@@ -32,9 +33,10 @@ class Probe:
             )
         if (horizon is None) != (steps is None):
             raise ProblemError("Give both horizon and steps, or None for both if the problem is stationary.")
+        self.dates = [time for one in members(problem) for event in one.events for time in event.times]
         if horizon is not None:
             times = stated_times(horizon, steps)
-            steps = int(steps) if isinstance(steps, int | np.integer) else times
+            steps = int(steps) if isinstance(steps, int | np.integer) and not self.dates else times
         parameters = inspect.signature(solve_stationary if horizon is None else solve).parameters
         known = [name for name, parameter in parameters.items() if parameter.kind == parameter.KEYWORD_ONLY]
         if unknown := [name for name in options if name not in known]:
@@ -42,31 +44,51 @@ class Probe:
             raise ProblemError(f"{unknown[0]} is not an option of a {kind} solve; those are {', '.join(known)}.")
         require_functions(problem, grid)
         self.problem, self.grid, self.horizon, self.steps, self.options = problem, grid, horizon, steps, options
-        self.at = _point(at, grid)
+        self.at = _points(at, grid)
 
     def solve(self, grid: Grid, steps: Any, tol: float, variant: Problem | Regimes | None = None) -> Solution:
         problem, options = variant or self.problem, {**self.options, "tol": tol}
+        if grid is not self.grid and not _serves(options.get("start"), grid):
+            del options["start"]  # a guess, which changes no answer
         if self.horizon is None:
             return solve_stationary(problem, grid, **options)
         return solve(problem, grid, self.horizon, steps, **options)
 
+    def sizes(self, value: Any) -> Any:
+        """The size at each point, and the largest over regimes; 0 for None."""
+        return 0.0 if value is None else np.abs(value).reshape(-1, *self.at.shape[1:]).max(axis=0)
 
-def _point(at: Any, grid: Grid) -> tuple[float, ...]:
+
+def _serves(start: Any, grid: Grid) -> bool:
+    """Whether `start` has values on another grid than the user's."""
+    if isinstance(start, Solution):
+        return all(old[0] <= new[0] and new[-1] <= old[-1] for old, new in zip(start.grid.axes, grid.axes, strict=True))
+    return not np.iterable(start)
+
+
+def _points(at: Any, grid: Grid) -> Floats:
     try:
-        point = np.atleast_1d(np.asarray(at, dtype=float))
+        points = np.array(at, dtype=float, ndmin=1)
     except (TypeError, ValueError):
-        point = np.empty(0)
-    if point.shape != (len(grid.axes),):
-        raise ProblemError(f"at is {at!r}; give one point, a tuple with one coordinate for each axis of {grid}.")
-    interpolate(grid, np.broadcast_to(0.0, grid.shape), [np.asarray(x) for x in point])  # raises outside the box
-    return tuple(point.tolist())
+        points = np.empty(0)
+    if len(grid.axes) == points.ndim == 1 and points.size > 1:
+        points = points[:, None]
+    if points.ndim > 2 or points.shape[-1] != len(grid.axes) or not points.size:
+        raise ProblemError(
+            f"at is {at!r}; give one point, a tuple with one coordinate for each axis of {grid}, or a list of points."
+        )
+    interpolate(grid, np.broadcast_to(0.0, grid.shape), [np.asarray(x) for x in points.T])  # raises outside the box
+    return points.T
 
 
 def largest(value: Any) -> float:
-    """The size of a number, or the largest over regimes; 0 for None."""
+    """The size of a number, or the largest over regimes and points; 0 for None."""
     return 0.0 if value is None else float(np.abs(value).max())
 
 
-def shown(value: Any, form: str) -> str:
-    """A number, or one for each regime."""
-    return "" if value is None else ", ".join(format(entry, form) for entry in np.atleast_1d(value))
+def shown(value: Any, form: str, most: float = 4) -> str:
+    """A number, or one for each regime and point; of more than `most`, their range."""
+    entries = np.ravel([] if value is None else value)
+    if entries.size > most:
+        return f"{entries.min():{form}} to {entries.max():{form}}"
+    return ", ".join(format(entry, form) for entry in entries)

@@ -5,6 +5,7 @@ grading stays smooth, and halving keeps every old node. Plain midpoints would le
 old node, however fine the grid became.
 """
 
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -52,8 +53,13 @@ def step_count(steps: Any) -> int | None:
     return None if steps is None else len(steps) - 1 if np.ndim(steps) else int(steps)
 
 
-def halved(grid: Grid, steps: Any) -> tuple[Grid, Any]:
-    """Half the mesh width and half the time step."""
-    counts = [2 * count - (not wraps) for count, wraps in zip(grid.shape, grid.periodic, strict=True)]
-    count = step_count(steps)
-    return with_counts(grid, counts), None if count is None else with_steps(steps, 2 * count)
+def halved(grid: Grid, steps: Any, dates: Sequence[float] = ()) -> tuple[Grid, Any]:
+    """Half the mesh width and half the time step. Between `dates`, which are among the times, each grading is kept."""
+    finer = with_counts(grid, [2 * count - (not wraps) for count, wraps in zip(grid.shape, grid.periodic, strict=True)])
+    if not np.ndim(steps):
+        return finer, steps and 2 * steps
+    ends = sorted({0, len(steps) - 1, *(int(np.abs(steps - date).argmin()) for date in dates)})
+    pieces = [
+        resampled(steps[first : last + 1], 2 * (last - first) + 1)[1:] for first, last in itertools.pairwise(ends)
+    ]
+    return finer, np.concatenate([steps[:1], *pieces])

@@ -99,3 +99,9 @@ def test_a_barrier_spoils_neither_the_value_nor_the_error():
     assert told.converged and "box" not in str(told)
     assert untold.converged and abs(untold.value - example.reference) <= untold.error
     assert "as a barrier is" in str(untold)
+
+
+def test_each_point_counts_its_own_share_of_the_truncation():
+    result = converge(PROBLEM, NARROW, 1, 10, at=[-1.3, 0], sides=[(0, "high")], stepping=BDF2())
+    assert result.error[0] < 1e-2 < abs(result.value[1] - EXACT) <= result.error[1]
+    assert check_box(PROBLEM, NARROW, 1, 10, at=[-1.3, 0]).sides[1].change.shape == (2,)

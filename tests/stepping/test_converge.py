@@ -9,11 +9,14 @@ from known_prices import black_scholes
 from ipde_sparse import (
     BDF2,
     Control,
+    Event,
     Grid,
+    Impulse,
     Jumps,
     MonotonicityError,
     Problem,
     ProblemError,
+    Push,
     Regimes,
     Theta,
     clustered,
@@ -176,6 +179,11 @@ def test_halving_keeps_the_nodes_of_any_axis_in_order(gaps):
         (Problem(Control(drift=[1.0] * 16, name="up"), initial=1), "drift of control 'up'"),
         (Problem(Control(jumps=Jumps(levy.Kou(1, 0.5, 9, 9), rate=np.ones(16))), initial=1), "jump rate of control 0"),
         (Regimes([HEAT, Problem(Control(), lower_obstacle=np.ones(16))], switching_cost=1), "obstacle in regime 1"),
+        (Problem(Control(drift=lambda x, c: c, choose={"c": (0, np.ones(16))})), "bound on 'c' of control 0"),
+        (Problem(Control(), events=Event(1, lower=np.ones(16))), "lower bound of event 0"),
+        (Problem(Control(), events=Event(1, to=np.ones(16))), "target of event 0"),
+        (Problem(Control(), interventions=Impulse(0, np.ones(16), name="reset")), "cost of intervention 'reset'"),
+        (Problem(Control(), interventions=Push(np.ones(16), 1)), "direction of intervention 0"),
     ],
 )
 def test_arrays_cannot_be_refined(problem, name):
@@ -186,7 +194,9 @@ def test_arrays_cannot_be_refined(problem, name):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"at": (0, 1)}, "one point"),
+        ({"at": [(0, 1)]}, "one point"),
+        ({"at": []}, "one point"),
+        ({"at": [0, 9]}, "outside the box"),
         ({"at": "middle"}, "one point"),
         ({"at": (9,)}, "outside the box"),
         ({"tol": 0}, "positive absolute error"),
@@ -212,3 +222,28 @@ def test_a_point_that_every_level_stops_too_early_is_not_taken_for_exact():
     result = converge(problem, Grid(point + np.linspace(-1, 1, 21)), at=(point,), sides=())
     assert [row.value for row in result.rows] == pytest.approx([put(point)] * 4, abs=1e-12)
     assert 1e-4 < exact(point) - result.value <= result.error and "free boundary" in str(result)
+
+
+def test_many_points_are_judged_as_each_would_be_alone():
+    put = lambda t, x: np.maximum(100 * np.exp(-0.05 * t) - 100 * np.exp(x), 0)
+    run = lambda at: converge(Problem(MARKET, initial=put, boundary=put), grid, 1, 8, at=at, sides=0, stepping=BDF2())
+    grid, points = Grid(np.linspace(-1.5, 1.5, 61)), np.linspace(-0.3, 0.3, 25)
+    many, alone = run(points), run([points[3]])
+    assert many.value.shape == many.error.shape == many.rows[-1].change.shape == many.box.value.shape == (25,)
+    assert np.all(abs(many.value - black_scholes(100 * np.exp(points), 100, 1, 0.05, 0.2)[0]) <= many.error)
+    assert (many.value[3], many.error[3]) == (pytest.approx(alone.value), pytest.approx(alone.error, rel=0.01))
+    assert type(alone.value) is type(alone.error) is float and run([[0.1]]).error.shape == (1,)
+    assert "at x = -0.3\n" in str(many) and "and 9 more points" in str(many) and many.converged
+
+
+def test_many_points_with_regimes_in_a_plane_must_all_meet_tol():
+    waves = [Problem(Control(diffusion=a, discount=1, source=lambda x, y: np.cos(x) + 0 * y)) for a in (1, 3)]
+    grid, x = Grid(circle(8).axes[0], [0, 1], periodic=[True, False]), np.array([0, np.pi / 2, np.pi / 4])
+    result = converge(Regimes(waves), grid, at=[(each, 0.5) for each in x], tol=2e-4, levels=6)
+    assert result.value.shape == result.box.sides[0].change.shape == (2, 3) and len(result.rows) > 3
+    assert np.all(abs(result.value - np.cos(x) / [[2], [4]]) <= result.error) and result.error.max() <= 2e-4
+
+
+def test_halving_keeps_the_grading_between_events():
+    times = lambda count: np.r_[np.linspace(0, 1, count + 1) ** 2, 1 + np.linspace(0, 0.1, count + 1)[1:]]
+    np.testing.assert_allclose(halved(circle(4), times(4), [1.0, 0.0])[1], times(8), atol=1e-14)
