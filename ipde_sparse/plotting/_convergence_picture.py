@@ -36,7 +36,8 @@ def draw_convergence(study: Refinement, detached: bool = False) -> "Figure":
         (_draw_points if many else _draw_levels)(left, study, regime, style)
         right.plot(levels[1:], np.where(changes[:, regime] > 0, changes[:, regime], np.nan), "o-", color=f"C{regime}")
     if many:
-        left.set_title("Value, and its stated error" + ", where known" * (not np.isfinite(study.errors).all()))
+        worst = study.errors.max()
+        left.set_title(f"Value, within ± {worst:.1e}" if np.isfinite(worst) else "Value; some errors are unknown")
     else:
         left.set_title("Value, and its extrapolation" if study.steady else "Value; the order is not steady")
     left.ticklabel_format(axis="y", useOffset=False)
