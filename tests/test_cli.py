@@ -203,3 +203,10 @@ def test_a_closed_pipe_ends_quietly_even_in_ascii():
     done = subprocess.run(command, stdout=writer, stderr=subprocess.PIPE, env=environment, timeout=120)
     os.close(writer)
     assert (done.returncode, done.stderr) == (141, b"")
+
+
+def test_an_output_loads_as_the_solution_and_has_no_needless_column(run):
+    assert run(f"{SMALL} --output u.npz")[0] == run(f"{SMALL} --output u.csv")[0] == 0
+    found, expected = ipde.load_solution("u.npz"), gallery.get("barrier-call", nodes=41, steps=5).solve()
+    assert (found.time, found(0.01)) == (expected.time, pytest.approx(expected(0.01)))
+    assert Path("u.csv").read_text().startswith("axis_0,value,policy,stopped\n")

@@ -43,8 +43,8 @@ def write(stream: IO[bytes], items: Mapping[str, Item]) -> None:
     savemat(stream, dict(items), oned_as="column")
 
 
-def read(stream: IO[bytes]) -> dict[str, Item]:
-    """The real numeric arrays of the file, by names such as ``A``, ``Problem.A`` and ``C{2}``."""
+def read(stream: IO[bytes], logical: bool = False) -> dict[str, Item]:
+    """The real numeric arrays of the file, by names such as ``A``, ``Problem.A`` and ``C{2}``; `logical` ones too."""
     header = stream.read(_HEADER)
     for start, description in OTHER_KINDS.items():
         if header.startswith(start) and header[-4:] not in (b"\x00\x01IM", b"\x01\x00MI"):
@@ -60,17 +60,20 @@ def read(stream: IO[bytes]) -> dict[str, Item]:
             kind, body = _inflated(body, order)
         if kind != _MATRIX:
             raise ValueError("it is damaged: something other than a variable follows its header")
-        items.update(_arrays(body, header, order))
+        items.update(_arrays(body, header, order, logical=logical))
     return items
 
 
-def _arrays(body: memoryview, header: bytes, order: str, name: str = "") -> Iterator[tuple[str, Item]]:
+def _arrays(
+    body: memoryview, header: bytes, order: str, name: str = "", logical: bool = False
+) -> Iterator[tuple[str, Item]]:
     """The real arrays in one variable, or in the member `name` of one; other kinds are passed over."""
     from scipy.io import loadmat
 
     flags = struct.unpack_from(f"{order}I", body, 8)[0] if len(body) else 0
     kind = flags & 0xFF
-    is_numeric = _SPARSE_CLASS <= kind <= _LAST_NUMERIC_CLASS and not flags & (_COMPLEX | _LOGICAL)
+    unwanted = _COMPLEX if logical and kind != _SPARSE_CLASS else _COMPLEX | _LOGICAL
+    is_numeric = _SPARSE_CLASS <= kind <= _LAST_NUMERIC_CLASS and not flags & unwanted
     if not (is_numeric or kind in (_CELL_CLASS, _STRUCT_CLASS)):
         return
     elements = list(itertools.islice(_elements(body, order), _MOST_MEMBERS))

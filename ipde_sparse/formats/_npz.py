@@ -26,11 +26,7 @@ def read(stream: IO[bytes]) -> Item:
     stream.seek(0)
     if is_single:
         return real(_array(stream, "its array", length))
-    with zipfile.ZipFile(stream) as archive:
-        members = archive.infolist()
-        unpacked = sum(member.file_size for member in members)
-        require(3.0 * unpacked, "its contents", "Check the file, or use a machine with more memory.")
-        arrays = {member.filename.removesuffix(".npy"): _member(archive, member) for member in members}
+    arrays = members(stream)
     if len(arrays) == 1:
         return real(*arrays.values())
     if not {"format", "shape", "data"} <= arrays.keys():
@@ -55,9 +51,16 @@ def read(stream: IO[bytes]) -> Item:
     return getattr(sparse, f"{storage}_array")(parts, shape=shape).tocsr()
 
 
-def _member(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Any:
-    with archive.open(member) as stream:
-        return _array(stream, member.filename, member.file_size)
+def members(stream: IO[bytes]) -> dict[str, Any]:
+    """The arrays of an archive, by name."""
+    arrays = {}
+    with zipfile.ZipFile(stream) as archive:
+        unpacked = sum(member.file_size for member in archive.infolist())
+        require(3.0 * unpacked, "its contents", "Check the file, or use a machine with more memory.")
+        for member in archive.infolist():
+            with archive.open(member) as content:
+                arrays[member.filename.removesuffix(".npy")] = _array(content, member.filename, member.file_size)
+    return arrays
 
 
 def _array(stream: IO[bytes], name: str, length: int) -> Any:

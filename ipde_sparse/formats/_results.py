@@ -4,7 +4,6 @@ import io
 import itertools
 import math
 import re
-import zipfile
 from collections.abc import Sequence
 from pathlib import Path
 from typing import IO, Any
@@ -20,7 +19,6 @@ RESULT_FORMATS = ("npz", "mat", "csv")
 _VERSION = 1
 _CSV_ROWS = 100_000  # formatted at once
 _MOST_CHOICES = 1_000_000
-_REMEDY = "Check the file, or use a machine with more memory."
 _AT_NODES: dict[str, Any] = {"values": float, "rate": float, "stopped": bool, "free": bool}
 _AT_NODES |= dict.fromkeys(("policy", "switch", "intervention"), np.int32)
 # The kinds of type and the number of dimensions of the other arrays.
@@ -109,10 +107,7 @@ def _checked(arrays: Arrays, shape: tuple[int, ...]) -> Arrays:
 
 
 def _read_npz(stream: IO[bytes]) -> Arrays:
-    with zipfile.ZipFile(stream) as archive:
-        members = archive.infolist()
-        require(3.0 * sum(member.file_size for member in members), "its contents", _REMEDY)
-        arrays = {member.filename.removesuffix(".npy"): _npz._member(archive, member) for member in members}
+    arrays = _npz.members(stream)
     if "format_version" in arrays:
         if (version := arrays["format_version"].tolist()) != _VERSION:
             raise ValueError(f"its format version is {version!r:.20}, and this release reads {_VERSION}; upgrade it")
@@ -124,7 +119,7 @@ def _read_npz(stream: IO[bytes]) -> Arrays:
 
 def _read_matlab(stream: IO[bytes]) -> Arrays:
     """MATLAB has no array of fewer than two dimensions."""
-    arrays = {name: item for name, item in _matlab.read(stream).items() if isinstance(item, np.ndarray)}
+    arrays = {name: item for name, item in _matlab.read(stream, logical=True).items() if isinstance(item, np.ndarray)}
     flat = len(_axis_names(arrays)) <= 1 and arrays.get("values", np.empty(0)).shape[1:] == (1,)
     return {
         name: array.squeeze() if flat or name == "average" or name.startswith("axis_") else array
@@ -137,7 +132,7 @@ def _read_csv(stream: IO[bytes]) -> Arrays:
     if "value" not in names[1:]:
         raise ValueError("it is not a solution as `save` or --output writes one, in npz, MATLAB or CSV format")
     start = stream.tell()
-    require(12.0 * stream.seek(0, io.SEEK_END), "its contents", _REMEDY)
+    require(12.0 * stream.seek(0, io.SEEK_END), "its contents", "Check the file, or use a machine with more memory.")
     if stream.seek(-1, io.SEEK_END) < start or stream.read(1) not in b"\r\n":
         raise EOFError
     stream.seek(start)
