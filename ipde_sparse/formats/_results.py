@@ -88,7 +88,7 @@ def _checked(arrays: Arrays, shape: tuple[int, ...]) -> Arrays:
     """Those of `arrays` that are specified, each in its type."""
     if missing := {"values", "policy", "stopped"} - arrays.keys():
         raise ValueError(f"it lacks {' and '.join(sorted(missing))}, so it is not a whole solution")
-    result = {}
+    result: Arrays = {}
     for name, array in arrays.items():
         if kind := float if name.startswith("chosen_") else _AT_NODES.get(name):
             if array.shape != shape or array.dtype.kind not in "biuf":
@@ -101,6 +101,8 @@ def _checked(arrays: Arrays, shape: tuple[int, ...]) -> Arrays:
             if (array.dtype.kind, array.ndim) != _OTHERS[name] or array.size > _MOST_CHOICES:
                 raise ValueError(f"its {name} is {array.dtype} of shape {array.shape}, which is not as specified")
             result[name] = array.tolist()
+    if np.isnan(result["values"]).any():
+        raise ValueError("some of its values are NaN")
     if len(stats := result.get("stats", [0] * 4)) != 4 or not np.isfinite([*stats, result.get("time", 0)]).all():
         raise ValueError("its stats are not four finite numbers, or its time is not finite")
     return result
@@ -130,7 +132,7 @@ def _read_matlab(stream: IO[bytes]) -> Arrays:
 def _read_csv(stream: IO[bytes]) -> Arrays:
     names = [name.strip('" \r\n') for name in stream.readline(10_000).decode("utf-8-sig", "replace").split(",")]
     if "value" not in names[1:]:
-        raise ValueError("it is not a solution as `save` or --output writes one, in npz, MATLAB or CSV format")
+        raise ValueError("it is not npz, MATLAB, or UTF-8 text with commas and a `value` column, as `save` writes")
     start = stream.tell()
     require(12.0 * stream.seek(0, io.SEEK_END), "its contents", "Check the file, or use a machine with more memory.")
     if stream.seek(-1, io.SEEK_END) < start or stream.read(1) not in b"\r\n":

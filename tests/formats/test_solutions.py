@@ -141,6 +141,7 @@ def test_a_truncated_file_is_refused(tmp_path, ending, share):
     [
         ({"format_version": 2}, "version is 2"),
         ({"values": np.array([print], dtype=object)}, "never loaded"),
+        ({"values": np.full((2, 3, 2), np.nan)}, "NaN"),
         ({"axis_0": [0, 2, 1]}, "increasing"),
         ({"axis_1": [0, 1, 2]}, "axes have"),
         ({"policy": np.full((2, 3, 2), 2**40)}, "policy"),
