@@ -16,6 +16,7 @@ Transfer = tuple[sparse.csr_array, sparse.csr_array]
 DOMINANT = 0.3  # row sum over diagonal from which smoothing alone solves a row
 _STRONG = 0.25  # of a row's heaviest weight
 _MOST = 4  # entries in a row of the interpolation
+_KEPT = 0.45  # of the heaviest entry in a row of the interpolation
 _CROWD = 16  # entries in a row of the restriction
 _ONE_WAY = 0.4  # share of strong links that are not returned, from which drift dominates
 
@@ -136,9 +137,12 @@ def _interpolate(
         if numbers[i] >= 0:
             columns[place], weights[place], count = numbers[i], 1.0, 1
         else:
-            for p in range(np.uintp(strong_indptr[i]), np.uintp(strong_indptr[i + 1])):
+            start, end, heaviest = np.uintp(strong_indptr[i]), np.uintp(strong_indptr[i + 1]), 0.0
+            for p in range(start, end):
+                heaviest = max(heaviest, strong_data[p] * (numbers[np.uintp(strong_indices[p])] >= 0))
+            for p in range(start, end):
                 column = numbers[np.uintp(strong_indices[p])]
-                if column < 0:
+                if column < 0 or strong_data[p] < _KEPT * heaviest:
                     continue
                 slot = place + count
                 if count == _MOST:
