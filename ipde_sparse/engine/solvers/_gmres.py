@@ -54,7 +54,7 @@ class Gmres:
         vector, count = residual, 0
         while count < min(most, self.restart) and left > goal and length > 0:
             over_rows(_kernels.scale, size, vector, 1 / length, basis[count])
-            directions[count] = inverse(basis[count])
+            over_rows(_kernels.scale, size, inverse(basis[count]), 1.0, directions[count])  # a copy, on threads
             vector = matrix @ directions[count]
             count += 1
             parts = over_rows(_kernels.project, size, basis, count, vector)

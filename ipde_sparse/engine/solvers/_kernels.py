@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._types import Floats
+from ..._types import Floats, Ints
 from ...parallel import kernel
 
 
@@ -46,6 +46,15 @@ def scale(first: int, last: int, vector: Floats, factor: float, out: Floats) -> 
     source, target = vector[first:last], out[first:last]
     for i in range(source.size):
         target[i] = factor * source[i]
+
+
+@kernel
+def multiply(first: int, last: int, indptr: Ints, indices: Ints, data: Floats, vector: Floats, out: Floats) -> None:
+    for i in range(np.uintp(first), np.uintp(last)):
+        total = 0.0
+        for p in range(np.uintp(indptr[i]), np.uintp(indptr[i + np.uintp(1)])):
+            total += data[p] * vector[np.uintp(indices[p])]
+        out[i] = total
 
 
 @kernel

@@ -1,4 +1,4 @@
-"""Algebraic multigrid: a V-cycle with one Gauss-Seidel sweep down and one up, on the stand-in.
+"""Algebraic multigrid: a V-cycle on the stand-in, with symmetric Gauss-Seidel on the way up.
 
 The finest level always smooths with the current policy's matrix, so a hierarchy survives changes of policy.
 """
@@ -8,9 +8,9 @@ from scipy import sparse
 
 from ..._types import Floats
 from ...parallel import over_rows
-from ..operators import add_product, by_blocks
+from ..operators import by_blocks
 from ..policy import PolicyMatrix
-from . import _coarsening
+from . import _coarsening, _kernels
 from ._interface import Inverse, Unsuitable
 from ._lu import Lu
 from ._smoothing import Sweeps
@@ -34,23 +34,22 @@ class Smoother(Inverse):
     def __call__(self, rhs: Floats, depth: int = 0) -> Floats:
         if depth == len(self._levels) and self._coarsest is not None:
             return self._coarsest(rhs)
-        level = self._levels[depth]
-        guess = level.down(rhs)
+        values = np.empty(2 * rhs.size)
         if depth < len(self._transfers):
             restriction, interpolation = self._transfers[depth]
-            coarse = _add_product(np.zeros(restriction.shape[0]), restriction, level.residual(guess))
-            _add_product(guess, interpolation, self(coarse, depth + 1))
-        return level.up(rhs, guess)
+            coarse = _multiply(restriction, rhs, np.empty(restriction.shape[0]))
+            _multiply(interpolation, self(coarse, depth + 1), values[rhs.size :])
+        else:
+            values[rhs.size :] = 0
+        return self._levels[depth].smooth(rhs, values)
 
     def transposed(self, rhs: Floats, depth: int = 0) -> Floats:
         if depth == len(self._levels) and self._coarsest is not None:
             return self._coarsest.transposed(rhs)
-        level, guess, residual = self._levels[depth], np.zeros(rhs.size), rhs.copy()
-        level.push(1, guess, residual)
+        guess = self._levels[depth].smooth_transposed(residual := rhs.copy())
         if depth < len(self._transfers):
             restriction, interpolation = self._transfers[depth]
-            level.correct(restriction.T @ self.transposed(interpolation.T @ residual, depth + 1), guess, residual)
-        level.push(-1, guess, residual)
+            guess += restriction.T @ self.transposed(interpolation.T @ residual, depth + 1)
         return guess
 
 
@@ -99,6 +98,6 @@ def _galerkin(
     return by_blocks(block, restriction.shape[0])
 
 
-def _add_product(out: Floats, matrix: sparse.csr_array, vector: Floats) -> Floats:
-    over_rows(add_product, out.size, matrix.indptr, matrix.indices, matrix.data, vector, out)
+def _multiply(matrix: sparse.csr_array, vector: Floats, out: Floats) -> Floats:
+    over_rows(_kernels.multiply, out.size, matrix.indptr, matrix.indices, matrix.data, vector, out)
     return out

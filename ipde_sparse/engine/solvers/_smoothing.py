@@ -1,8 +1,9 @@
-"""Gauss-Seidel sweeps within blocks of rows, which threads can take independently.
+"""Symmetric Gauss-Seidel within blocks of rows, which threads can take independently.
 
-Each row is stored as its earlier neighbours in the same block, then all others. A forward sweep from zero then
-reads only the first part, and its residual only the second. Weights are kept in single precision, to save memory
-and its traffic; the diagonal makes up for their rounding, so that row sums stay exact.
+A row's later neighbours in its block are stored after the others: only they change between the forward and the
+backward sweep. The two rows next to it are stored apart, so that a sweep carries their values in a register. Other
+blocks' values are read from the guess, which follows the result in one array. Weights are kept in single precision,
+to save memory and its traffic; the diagonal makes up for their rounding, so that row sums stay exact.
 """
 
 import numpy as np
@@ -20,8 +21,10 @@ class Sweeps:
         self.take(matrix)
 
     def _allocate(self, matrix: sparse.csr_array) -> None:
-        marks = np.empty((self.size, 3), dtype=matrix.indptr.dtype)  # where a row starts, turns and ends
-        self._rows = marks, np.empty_like(matrix.indices), np.empty(matrix.nnz, np.float32), np.empty(self.size)
+        index_type = np.uint32 if max(matrix.nnz, 2 * self.size) < 2**32 else np.uint64
+        marks = np.empty((self.size, 3), index_type)  # where a row starts, turns and ends
+        links = np.empty(matrix.nnz, index_type), np.empty(matrix.nnz, np.float32)
+        self._rows = marks, *links, np.empty((self.size, 2), np.float32), np.empty(self.size)
 
     def take(self, matrix: sparse.csr_array) -> None:
         """Sweep with this matrix from now on."""
@@ -31,124 +34,91 @@ class Sweeps:
         if self.dominance == -np.inf:
             raise Unsuitable
 
-    def down(self, rhs: Floats) -> Floats:
-        """A forward sweep from zero."""
-        out = np.empty(self.size)
-        over_rows(_down, self.size, *self._rows, rhs, out)
+    def smooth(self, rhs: Floats, values: Floats) -> Floats:
+        """Fill the first half of `values` from the guess in the second, and return it."""
+        over_rows(_sweep, self.size, *self._rows, rhs, values)
+        return values[: self.size]
+
+    def smooth_transposed(self, residual: Floats) -> Floats:
+        """Sweep the transposed equation from zero, on one thread, and keep its `residual` up to date."""
+        out = np.zeros(self.size)
+        _push(*self._rows, residual, out)
         return out
-
-    def residual(self, swept: Floats) -> Floats:
-        """The residual that `down` left."""
-        out = np.empty(self.size)
-        over_rows(_residual, self.size, *self._rows[:3], swept, out)
-        return out
-
-    def up(self, rhs: Floats, guess: Floats) -> Floats:
-        """A backward sweep from `guess`."""
-        out = np.empty(self.size)
-        over_rows(_up, self.size, *self._rows, rhs, guess, out)
-        return out
-
-    def push(self, direction: int, guess: Floats, residual: Floats) -> None:
-        """A sweep of the transposed equation, which keeps its `residual` up to date. It runs on one thread."""
-        _push(direction, *self._rows, residual, self._rows[3], guess, residual)
-
-    def correct(self, change: Floats, guess: Floats, residual: Floats) -> None:
-        """Add `change` to a guess for the transposed equation."""
-        _push(1, *self._rows, change, np.ones(self.size), guess, residual)
 
 
 @kernel
 def _split(
-    first: int,
-    last: int,
-    indptr: Ints,
-    indices: Ints,
-    data: Floats,
-    marks: Ints,
-    columns: Ints,
-    entries: Floats,
-    inverse: Floats,
-) -> float:
+    first: int, last: int, indptr: Ints, indices: Ints, data: Floats,
+    marks: Ints, columns: Ints, entries: Floats, beside: Floats, inverse: Floats,
+) -> float:  # fmt: skip
     """Returns the least row sum over diagonal, or -inf if a diagonal is not positive."""
     place, least, one = np.uintp(indptr[first]), 1.0, np.uintp(1)
     for i in range(first, last):
-        start, end = np.uintp(indptr[i]), np.uintp(indptr[i + 1])
-        total = 0.0
-        marks[i, 0] = place
+        start, end, row = np.uintp(indptr[i]), np.uintp(indptr[i + 1]), np.uintp(i)
+        total = left = right = 0.0
+        marks[row, 0] = place
         for p in range(start, end):
-            total += data[p]
-            if first <= indices[p] < i and data[p] != 0:
+            column, entry = indices[p], data[p]
+            total += entry
+            if not first <= column < last:
+                column += inverse.size
+            elif column >= i - 1:
+                left += entry if column == i - 1 else 0.0
+                right += entry if column == i + 1 else 0.0
+                continue
+            columns[place], entries[place] = column, entry
+            place += np.uintp(entry != 0)
+        marks[row, 1] = place
+        for p in range(start, end):
+            if i + 1 < indices[p] < last and data[p] != 0:
                 columns[place], entries[place] = indices[p], data[p]
                 place += one
-        marks[i, 1] = place
-        for p in range(start, end):
-            if not first <= indices[p] <= i and data[p] != 0:
-                columns[place], entries[place] = indices[p], data[p]
-                place += one
-        diagonal = total
-        for p in range(np.uintp(marks[i, 0]), place):
+        beside[row, 0], beside[row, 1] = left, right
+        diagonal = total - beside[row, 0] - beside[row, 1]
+        for p in range(np.uintp(marks[row, 0]), place):
             diagonal -= entries[p]
-        marks[i, 2], inverse[i] = place, 1 / diagonal
+        marks[row, 2], inverse[row] = place, 1 / diagonal
         least = min(least, total / diagonal if diagonal > 0 else -np.inf)
     return least
 
 
 @kernel
-def _down(
-    first: int, last: int, marks: Ints, columns: Ints, entries: Floats, inverse: Floats, rhs: Floats, out: Floats
-) -> None:
-    for i in range(np.uintp(first), np.uintp(last)):
-        total = rhs[i]
+def _sweep(
+    first: int, last: int, marks: Ints, columns: Ints, entries: Floats, beside: Floats, inverse: Floats,
+    rhs: Floats, values: Floats,
+) -> None:  # fmt: skip
+    start, end, size, one = np.uintp(first), np.uintp(last), np.uintp(rhs.size), np.uintp(1)
+    for i in range(start, end):
+        values[i] = values[i + size]
+    settled, carried = np.empty(last - first), 0.0
+    for i in range(start, end):
+        earlier, later = rhs[i], -beside[i, 1] * values[min(i + one, end - one)]
         for p in range(np.uintp(marks[i, 0]), np.uintp(marks[i, 1])):
-            total -= entries[p] * out[np.uintp(columns[p])]
-        out[i] = total * inverse[i]
-
-
-@kernel
-def _residual(first: int, last: int, marks: Ints, columns: Ints, entries: Floats, swept: Floats, out: Floats) -> None:
-    for i in range(np.uintp(first), np.uintp(last)):
-        total = 0.0
+            earlier -= entries[p] * values[columns[p]]
         for p in range(np.uintp(marks[i, 1]), np.uintp(marks[i, 2])):
-            total -= entries[p] * swept[np.uintp(columns[p])]
-        out[i] = total
-
-
-@kernel
-def _up(
-    first: int,
-    last: int,
-    marks: Ints,
-    columns: Ints,
-    entries: Floats,
-    inverse: Floats,
-    rhs: Floats,
-    guess: Floats,
-    out: Floats,
-) -> None:
-    for row in range(last - 1, first - 1, -1):
-        i = np.uintp(row)
-        total = rhs[i]
-        for p in range(np.uintp(marks[i, 0]), np.uintp(marks[i, 1])):
-            total -= entries[p] * guess[np.uintp(columns[p])]
-        # Backwards, so that the neighbour just computed is needed last.
-        for back in range(marks[i, 2] - 1, marks[i, 1] - 1, -1):
-            column = columns[np.uintp(back)]
-            fresh = first <= column < last
-            total -= entries[np.uintp(back)] * (out[np.uintp(column)] if fresh else guess[np.uintp(column)])
-        out[i] = total * inverse[i]
+            later -= entries[p] * values[columns[p]]
+        settled[i - start] = earlier - beside[i, 0] * carried
+        values[i] = carried = (earlier + later) * inverse[i] - beside[i, 0] * inverse[i] * carried
+    for back in range(start, end):
+        i = end - one - (back - start)
+        total = settled[i - start]
+        for p in range(np.uintp(marks[i, 1]), np.uintp(marks[i, 2])):
+            total -= entries[p] * values[columns[p]]
+        values[i] = carried = total * inverse[i] - beside[i, 1] * inverse[i] * carried
 
 
 @kernel
 def _push(
-    direction: int, marks: Ints, columns: Ints, entries: Floats, inverse: Floats,
-    source: Floats, scales: Floats, guess: Floats, residual: Floats,
-) -> None:  # fmt: skip
-    """Add source·scales to each entry of `guess` in turn, and take that multiple of its row from `residual`."""
-    for count in range(guess.size):
-        i = np.uintp(count if direction > 0 else guess.size - 1 - count)
-        change = source[i] * scales[i]
-        guess[i] += change
-        residual[i] -= change / inverse[i]
+    marks: Ints, columns: Ints, entries: Floats, beside: Floats, inverse: Floats, residual: Floats, out: Floats
+) -> None:
+    """To and fro, clear each entry of `residual` by taking from it a multiple of that row."""
+    size = out.size
+    for count in range(2 * size):
+        i = min(count, 2 * size - 1 - count)
+        change, residual[i] = residual[i] * inverse[i], 0.0
+        out[i] += change
+        residual[max(i - 1, 0)] -= beside[i, 0] * change
+        residual[min(i + 1, size - 1)] -= beside[i, 1] * change
         for p in range(np.uintp(marks[i, 0]), np.uintp(marks[i, 2])):
-            residual[np.uintp(columns[p])] -= entries[p] * change
+            column = np.intp(columns[p])
+            residual[column - size if column >= size else column] -= entries[p] * change
