@@ -106,6 +106,15 @@ def sizes_that_differ_by_half(**options):
     return ipde.solve(Problem(Control(diffusion=0.05, jumps=jumps), initial=put), box(17, 9), 0.5, 2, **options)
 
 
+def jumps_in_the_price_and_on_a_graded_axis(**options):
+    jumps = [
+        Jumps(levy.CGMY(0.3, 5, 5, 1.2), size=lambda s, y, z: s * np.expm1(z), axis=0),
+        Jumps(levy.Merton(1, -0.2, 0.3), axis=1),
+    ]
+    problem = Problem(Control(diffusion=0.05, jumps=jumps), initial=put, boundary=lambda t, s, y: t + put(-s, y))
+    return ipde.solve(problem, Grid(np.linspace(0, 2, 45), np.linspace(0, 1, 36) ** 1.5), 0.5, 2, **options)
+
+
 def drift_alone(**options):
     control = Control(drift=[lambda x, y: -y, lambda x, y: x], discount=1e-3, source=lambda x, y: x * x)
     return ipde.solve_stationary(Problem(control), box(60, 60), **options)
@@ -130,6 +139,7 @@ SOLVED = [
     all_stopped,
     game_in_time,
     sizes_that_differ_by_half,
+    jumps_in_the_price_and_on_a_graded_axis,
     drift_alone,
     failure_on_the_coarser_grid,
 ]

@@ -10,14 +10,14 @@ from scipy import sparse
 
 from .._types import Flags, Floats, Ints
 from ..engine import Bellman, Layout
-from ..engine.operators import Convolution, Operator
+from ..engine.operators import Convolution, Operator, Resampled
 from ..errors import FormatError, ProblemError
 from ..parallel import in_turn, limit
 from . import _matlab
 from ._arrays import Item
 from ._files import FORMATS, MATLAB_FILE, WRITERS
 from ._folder import replacing, writing
-from ._manifest import MANIFEST, SIGNATURE, VERSION, dumps
+from ._manifest import MANIFEST, SIGNATURE, dumps
 
 Folder = str | os.PathLike[str]
 Matrix: TypeAlias = sparse.csr_array | Operator
@@ -40,7 +40,8 @@ def export(bellman: Bellman, folder: Folder, *, format: str = "mtx", toeplitz: b
         Matrix Market, SciPy npz, MATLAB, or PETSc binary.
     toeplitz : bool, optional
         Whether convolutions are written as their kernels (true) or multiplied out (false). By default
-        they are multiplied out, up to 20 million entries a matrix and as far as memory allows.
+        they are multiplied out, up to 20 million entries a matrix and as far as memory allows. Those of graded or
+        proportional jumps are multiplied out up to that size even if this is true.
 
     Returns
     -------
@@ -219,10 +220,13 @@ class _Bundle:
     def __init__(self, format: str, matrices: Sequence[Matrix], toeplitz: bool | None) -> None:
         if format not in FORMATS:
             raise FormatError(f"The format {format!r} is unknown; choose from {', '.join(map(repr, FORMATS))}.")
-        if toeplitz is None:
-            entries = [sum(each.entries for _, each in _parts(matrix)[1]) for matrix in matrices]
-            toeplitz = max(entries) > _MOST_ENTRIES or _BYTES_PER_ENTRY * sum(entries) > limit()
-        self._format, self._toeplitz = format, toeplitz
+
+        def too_large(kind: type) -> bool:
+            entries = [sum(each.entries for _, each in _parts(one)[1] if isinstance(each, kind)) for one in matrices]
+            return max(entries) > _MOST_ENTRIES or _BYTES_PER_ENTRY * sum(entries) > limit()
+
+        self._format, self._toeplitz = format, too_large(Convolution) if toeplitz is None else toeplitz
+        self._resampled = self._toeplitz and too_large(Resampled)  # only then, since these need version 2
         self._size = int(matrices[0].shape[0])
         self._items: dict[str, Any] = {}
         self._convolutions: list[Convolution] = []
@@ -234,6 +238,9 @@ class _Bundle:
 
     def matrix(self, name: str, matrix: Matrix) -> dict[str, Any]:
         part, terms = _parts(matrix)
+        if not self._resampled:
+            part = Operator(part, [term for term in terms if isinstance(term[1], Resampled)])
+            terms = [term for term in terms if not isinstance(term[1], Resampled)]
         if not (terms and self._toeplitz):
             return {"sparse": self.add(name, matrix), "terms": []}
         # The sparse part gets another name, so that no program takes it for the whole matrix.
@@ -245,19 +252,23 @@ class _Bundle:
             entry["terms"].append({"weights": reference, "convolution": self._convolutions.index(convolution)})
         return entry
 
+    def _convolution(self, index: int, factor: Convolution) -> dict[str, Any]:
+        entry: dict[str, Any] = {
+            "kernel": self.add(f"kernel_{index}", factor.kernel.ravel()),
+            "extents": factor.kernel.shape,
+            "shape": [int(count) for count in factor.shape],
+            "edges": factor.edges,
+        }
+        if isinstance(factor, Resampled):
+            onto, back = self.add(f"onto_{index}", factor.onto), self.add(f"back_{index}", factor.back)
+            return entry | {"hidden": {"axis": factor.axis, "nodes": factor.line.size, "onto": onto, "back": back}}
+        return entry | {"hidden": None} if self._resampled else entry
+
     def write(self, folder: Folder, kind: str, fields: dict[str, Any], layout: Layout | None) -> Path:
-        convolutions = [
-            {
-                "kernel": self.add(f"kernel_{index}", each.kernel.ravel()),
-                "extents": each.kernel.shape,
-                "shape": [int(count) for count in each.shape],
-                "edges": each.edges,
-            }
-            for index, each in enumerate(self._convolutions)
-        ]
+        convolutions = [self._convolution(index, each) for index, each in enumerate(self._convolutions)]
         manifest = {
             "bundle": SIGNATURE,
-            "version": VERSION,
+            "version": 2 if self._resampled else 1,
             "kind": kind,
             "format": self._format,
             "files": [MATLAB_FILE] if self._format == "mat" else list(self._items),

@@ -10,13 +10,13 @@ from scipy import sparse
 
 from .._types import Floats
 from ..engine import Bellman, Layout
-from ..engine.operators import Convolution, Operator
+from ..engine.operators import Convolution, Operator, Resampled
 from ..errors import FormatError, MonotonicityError, ProblemError
 from ..parallel import require
 from . import _matlab
 from ._arrays import Item
 from ._files import MATLAB_FILE, as_matrix, read_item, reading
-from ._manifest import EQUATION, MANIFEST, check, inside, read_manifest
+from ._manifest import ADDED_IN_2, EQUATION, MANIFEST, check, inside, read_manifest
 
 
 def load(folder: str | os.PathLike[str]) -> Bellman:
@@ -55,6 +55,8 @@ def load(folder: str | os.PathLike[str]) -> Bellman:
     path = folder / MANIFEST
     stated = manifest.get("names")
     check(manifest, EQUATION, path)
+    if extended := manifest["version"] > 1:
+        check(manifest, ADDED_IN_2, path)
     controls, size = manifest["controls"], manifest["size"]
     if manifest["names"] != stated and len(manifest["names"]) not in (0, len(controls)):
         raise FormatError(f"{path}: names must be a list with one entry for each of the {len(controls)} controls.")
@@ -67,7 +69,10 @@ def load(folder: str | os.PathLike[str]) -> Bellman:
     rhs = [contents.vector(control["rhs"], size) for control in controls]
     lower, upper = (manifest[side] and contents.vector(manifest[side], size) for side in ("lower", "upper"))
     try:
-        convolutions = [contents.convolution(entry) for entry in manifest["convolutions"]]
+        convolutions = [
+            (contents.resampled if extended and entry["hidden"] else contents.convolution)(entry)
+            for entry in manifest["convolutions"]
+        ]
         matrices = [contents.matrix(control["matrix"], convolutions) for control in controls]
         bellman = Bellman(matrices, rhs, sense=manifest["sense"], lower=lower, upper=upper)
     except MonotonicityError as error:
@@ -140,6 +145,19 @@ class Contents:
         padded = math.prod(float(count + extent - 1) for count, extent in zip(shape, extents, strict=True))
         require(8.0 * padded, f"Applying {entry['kernel']} of {self._folder}", "Check its extents.")
         return Convolution(kernel, tuple(shape), tuple(map(tuple, edges)))
+
+    def resampled(self, entry: dict[str, Any]) -> Resampled:
+        plain, hidden = self.convolution(entry), entry["hidden"]
+        axis, nodes, shape = hidden["axis"], hidden["nodes"], plain.shape
+        if not 0 <= axis < len(shape) or plain.kernel.shape[axis] != plain.kernel.size or "wrap" in plain.edges[axis]:
+            raise FormatError(
+                f"{self._folder / MANIFEST}: hidden.axis is {axis}, but it must be the one axis along which "
+                f"{entry['kernel']} extends, and must not wrap."
+            )
+        require(32.0 * nodes * self._size / shape[axis], f"The hidden axis of {entry['kernel']}", "Check its nodes.")
+        onto = as_matrix(self._item(hidden["onto"], (nodes, shape[axis])))
+        back = as_matrix(self._item(hidden["back"], (shape[axis], nodes)))
+        return Resampled(back, Convolution(plain.kernel.ravel(), (nodes,), (plain.edges[axis],)), onto, shape, axis)
 
     def matrix(self, entry: dict[str, Any], convolutions: list[Convolution]) -> sparse.csr_array | Operator:
         part = as_matrix(self._item(entry["sparse"], (self._size, self._size)))

@@ -12,7 +12,7 @@ from ._files import FORMATS, reading
 
 MANIFEST = "manifest.json"
 SIGNATURE = "ipde_sparse"
-VERSION = 1
+VERSION = 2
 
 
 class _Name:
@@ -47,6 +47,7 @@ EQUATION = {
     "names": [(None, _Label)],
     "grid": (None, _GRID),
 }
+ADDED_IN_2 = {"convolutions": [{"hidden": (None, {"axis": int, "nodes": _Count, "onto": _Name, "back": _Name})}]}
 _WORDS = {
     _Name: "a plain file name inside the bundle",
     _Count: "a positive integer",

@@ -12,6 +12,7 @@ from ._merton import Merton
 from ._nig import NIG
 from ._radial import condensed as condensed
 from ._rule import Rule as Rule
+from ._rule import condense as condense
 from ._tempered import CGMY, Kou, VarianceGamma
 
 __all__ = [

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from .._types import Floats
-from ..engine.operators import Convolution, split_operator
+from ..engine.operators import Convolution, Resampled, split_operator
 from ..errors import ProblemError
 
 _PIXELS = 400
@@ -54,19 +54,21 @@ def _entries(part: sparse.csr_array, terms: list[tuple[Floats, Convolution]], co
             -1, 3
         )
         rows = np.unique(active[picks[np.diff(starts) > 0].astype(int)])
-        offsets, heaviest = _thinned(factor, max(1, size // (2 * count)))
-        links = factor.links(rows, offsets, heaviest).tocoo()
-        yield rows[links.row], links.col, weights[rows[links.row]] * links.data
+        # On a hidden axis an entry is a sum over several offsets, so none is left out; fewer rows make up for that.
+        whole = isinstance(factor, Resampled)
+        if whole:
+            rows = rows[np.unique(rows * count // size, return_index=True)[1]]
+        offsets, heaviest = _thinned(factor, 1 if whole else max(1, size // (2 * count)))
+        for chunk in np.array_split(rows, 1 + 4 * rows.size * heaviest.size // _ENTRIES):
+            links = factor.links(chunk, offsets, heaviest).tocoo()
+            yield chunk[links.row], links.col, weights[chunk[links.row]] * links.data
 
 
 def _thinned(factor: Convolution, stretch: int) -> tuple[Any, Floats]:
-    kernel = factor.kernel
-    places = np.flatnonzero(kernel)
-    places = places[np.argsort(-kernel.flat[places])]
-    offsets = np.array(np.unravel_index(places, kernel.shape)) - np.array(kernel.shape)[:, None] // 2
-    strides = factor.size // np.cumprod(factor.shape)
-    _, kept = np.unique(strides @ offsets // stretch, return_index=True)
-    return offsets[:, kept], kernel.flat[places[kept]]
+    offsets, weights = factor.stencil()
+    order, strides = np.argsort(-weights), factor.size // np.cumprod(factor.shape)
+    kept = order[np.unique(strides @ offsets[:, order] // stretch, return_index=True)[1]]
+    return offsets[:, kept], weights[kept]
 
 
 def draw(ax: Any, image: Floats, size: int, words: str) -> None:

@@ -226,7 +226,7 @@ def test_a_bundle_saved_on_windows_and_gzipped(bundle):
 @pytest.mark.parametrize(
     ("old", "new", "cause"),
     [
-        ('"version": 1', '"version": 2', "version 2.*Upgrade"),
+        ('"version": 1', '"version": 3', "version 3.*Upgrade"),
         ('"sense": "max"', '"sense": "best"', 'sense is "best"'),
         ('"sense": "max",', "", "lacks the field sense"),
         ('"sense": "max",', '"sense": "max"', "not valid JSON"),
@@ -267,8 +267,8 @@ def test_an_absurd_size_in_the_manifest(bundle):
 
 
 def test_a_bundle_of_a_later_version_is_not_replaced(bundle):
-    edit(bundle, '"version": 1', '"version": 2')
-    with pytest.raises(FormatError, match="left alone.*version 2"):
+    edit(bundle, '"version": 1', '"version": 3')
+    with pytest.raises(FormatError, match="left alone.*version 3"):
         export(random_equation(), bundle)
 
 

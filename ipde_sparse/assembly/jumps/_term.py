@@ -1,7 +1,7 @@
 """One jump term on a grid at unit rate. Its quadrature is made once, unless the jumps themselves change."""
 
 from collections.abc import Hashable
-from weakref import WeakValueDictionary
+from weakref import WeakKeyDictionary, WeakValueDictionary
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from ...engine.operators import Convolution
 from ...model import UNCHOSEN, Chosen, Field, Jumps
 from ..geometry import Boundary, Nodes
 from ._convolved import lattice_part
+from ._graded import graded_part
 from ._integrability import check_tails
 from ._quadrature import JumpPart, Trial
 from ._scattered import Scatter, scattered_part
@@ -21,6 +22,7 @@ class Kernels:
 
     def __init__(self) -> None:
         self._known: WeakValueDictionary[Hashable, Convolution] = WeakValueDictionary()
+        self._stacked: WeakKeyDictionary[Convolution, dict[int, Convolution]] = WeakKeyDictionary()
 
     def shared(self, factor: Convolution) -> Convolution:
         known = self._known.setdefault((factor.kernel.shape, factor.shape, factor.edges, factor.mass), factor)
@@ -28,8 +30,10 @@ class Kernels:
 
     def stacked(self, factor: Convolution, count: int) -> Convolution:
         """`factor` acting on each of `count` regimes."""
-        edges = (("clamp", "clamp"), *factor.edges)
-        return self.shared(Convolution(factor.kernel[None], (count, *factor.shape), edges))
+        lifted = self._stacked.setdefault(factor, {})
+        if count not in lifted:
+            lifted[count] = factor.stacked(count)
+        return lifted[count]
 
 
 class JumpTerm:
@@ -76,7 +80,8 @@ class JumpTerm:
             part = lattice_part(sizes, slopes, nodes, self._boundary, t, self._order)
             self._built = t, None, part._replace(factors=tuple(map(self._kernels.shared, part.factors)))
         else:
-            self._built = t, free, scattered_part(sizes, slopes, nodes, self._boundary, free, t)
+            graded = graded_part(sizes, slopes, invariant, nodes, self._boundary, free, t)
+            self._built = t, free, graded or scattered_part(sizes, slopes, nodes, self._boundary, free, t)
         return self._built[2]
 
     def trial(self, t: float, rows: Ints, chosen: Chosen, values: Floats) -> Trial:

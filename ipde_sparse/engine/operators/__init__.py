@@ -6,6 +6,7 @@ from ._convolution import Convolution, Spectra
 from ._generator import Generator, Links, Products
 from ._operator import Operator, Term, scale_rows
 from ._products import add_product
+from ._resampled import Resampled
 
 __all__ = [
     "Convolution",
@@ -14,6 +15,7 @@ __all__ = [
     "Links",
     "Operator",
     "Products",
+    "Resampled",
     "Scan",
     "Spectra",
     "Term",

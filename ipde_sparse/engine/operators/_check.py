@@ -207,10 +207,7 @@ class Scan:
             graph = graph + (_rows_of(convolution, np.flatnonzero(weights), _SAMPLED_OFFSETS) != 0)
         backwards = graph.T.tocsr()
         reached = _search(backwards, ends)
-        patterns = [
-            (weights != 0, Convolution((each.kernel > 0).astype(float), each.shape, each.edges))
-            for weights, each in self._terms
-        ]
+        patterns = [(weights != 0, each.pattern()) for weights, each in self._terms]
         while not reached.all():
             grown = reached.copy()
             for active, pattern in patterns:
@@ -298,12 +295,9 @@ def _settle_signs(matrix: sparse.csr_array, terms: Terms, sign: int) -> tuple[sp
 
 def _rows_of(convolution: Convolution, rows: Ints, most: int | None = None) -> sparse.csr_array:
     """The convolution's matrix, zero but for `rows`, from its `most` heaviest offsets (default: all)."""
-    kernel = convolution.kernel
-    places = np.flatnonzero(kernel)
-    if most is not None:
-        places = places[np.argsort(-kernel.flat[places])[:most]]
-    offsets = np.array(np.unravel_index(places, kernel.shape)) - np.array(kernel.shape)[:, None] // 2
-    links = convolution.links(rows, offsets, kernel.flat[places]).tocoo()
+    offsets, weights = convolution.stencil()
+    kept = slice(None) if most is None else np.argsort(-weights)[:most]
+    links = convolution.links(rows, offsets[:, kept], weights[kept]).tocoo()
     return sparse.csr_array((links.data, (rows[links.row], links.col)), shape=(convolution.size,) * 2)
 
 

@@ -95,7 +95,7 @@ class Convolution:
         """T along its one axis as a dense matrix, where that axis is so short that the FFT is slower."""
         axis = self._axes[0]
         count, radius, (low, high) = self.shape[axis], self._radii[axis], self.edges[axis]
-        if len(self._axes) > 1 or count > _SHORT or self.size > _THREADED:
+        if len(self._axes) > 1 or not is_short(self.shape, axis):
             return None
         kernel = self.kernel.ravel()
         if low == "wrap":
@@ -186,6 +186,18 @@ class Convolution:
         """An upper bound on the entries of `tocsr`."""
         return self.size * min(int(np.count_nonzero(self.kernel)), math.prod(self.shape[a] for a in self._axes))
 
+    def stacked(self, count: int) -> "Convolution":
+        """T acting on each of `count` arrays."""
+        return Convolution(self.kernel[None], (count, *self.shape), (("clamp", "clamp"), *self.edges))
+
+    def pattern(self) -> "Convolution":
+        """A factor whose entries are at least 1 where T's are not 0."""
+        return Convolution((self.kernel > 0).astype(float), self.shape, self.edges)
+
+    def stencil(self) -> tuple[Ints, Floats]:
+        """The offsets that have weight, one column each, and their weights."""
+        return np.array(np.nonzero(self.kernel)) - np.array(self._radii)[:, None], self.kernel[self.kernel != 0]
+
     def tocsr(self) -> sparse.csr_array:
         """T as a matrix."""
         require(
@@ -193,8 +205,7 @@ class Convolution:
             f"A convolution on {self.size:,} nodes as a CSR matrix ({self.entries:,} entries)",
             "Apply it with @, which uses the FFT, or export it, which writes the Toeplitz factor.",
         )
-        offsets = np.array(np.nonzero(self.kernel)) - np.array(self._radii)[:, None]
-        weights = self.kernel[self.kernel != 0]
+        offsets, weights = self.stencil()
         chunk = max(1, 2_000_000 // max(1, weights.size))
         blocks = [
             self.links(np.arange(first, min(first + chunk, self.size)), offsets, weights)
@@ -219,6 +230,8 @@ class Convolution:
         matrix.sum_duplicates()
         return matrix
 
+    sketch = links  # what a preconditioner takes for them
+
     @cached_property
     def lumped(self) -> tuple[Ints, Floats]:
         """The kernel's marginals on the offsets ±1, ±4, ±16, …, nearest first, with mass and variance kept.
@@ -241,6 +254,11 @@ class Convolution:
         for column, (length, axis, direction, _) in enumerate(found):
             offsets[axis, column] = direction * length
         return offsets, np.array([lump for *_, lump in found])
+
+
+def is_short(shape: tuple[int, ...], axis: int) -> bool:
+    """Whether a dense matrix along this axis is quicker than the FFT."""
+    return shape[axis] <= _SHORT and math.prod(shape) <= _THREADED
 
 
 def along(matrix: Floats, values: Floats, shape: tuple[int, ...], axis: int) -> Floats:

@@ -58,7 +58,7 @@ class StandIn:
         if not kept.size:
             return None
         if self._lumped.get(factor, (0,))[0] != kept.size:
-            self._lumped[factor] = kept.size, factor.links(self._rows, offsets[:, kept], lumps[kept])
+            self._lumped[factor] = kept.size, factor.sketch(self._rows, offsets[:, kept], lumps[kept])
         return self._lumped[factor][1]
 
     def _thin(self, matrix: sparse.csr_array, sums: Floats) -> sparse.csr_array:
