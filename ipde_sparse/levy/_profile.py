@@ -96,9 +96,9 @@ class Profile:
     def atoms(self, cuts: Floats, count: int = 5) -> tuple[Floats, Floats]:
         """A Gauss rule from the first of the increasing `cuts` to the last, broken at each of them."""
         start, stop = max(cuts[0], self.edges[0]), min(cuts[-1], self.edges[-1])
-        edges = np.union1d(cuts, self.edges)
-        edges = edges[(edges >= start) & (edges <= stop)]
-        alive = self.alive[np.searchsorted(self.edges, edges[:-1], side="right") - 1]
+        edges = np.concatenate([cuts, self.edges])
+        edges = np.sort(edges[(edges >= start) & (edges <= stop)])
+        alive = self.alive[np.searchsorted(self.edges[1:-1], edges[:-1], side="right")] & (edges[:-1] < edges[1:])
         radii, weights = legendre(edges[:-1][alive], edges[1:][alive], count)
         if radii.size:
             weights = weights * self.ray(radii)

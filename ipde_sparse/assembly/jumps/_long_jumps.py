@@ -96,11 +96,11 @@ class LongJumps:
 
     def _summed(self, t: float, states: list[Floats]) -> Floats:
         total = np.zeros(states[0].size)
-        chunk = max(1, 1_000_000 // total.size)
+        chunk = max(1, _SAMPLES // total.size)  # larger arrays would each be fresh memory
         for first in range(0, self._weights.size, chunk):
             part = slice(first, first + chunk)
-            points = [(x[:, None] + z).ravel() for x, z in zip(states, self._jumps[:, part], strict=True)]
-            total += self._boundary.at(t, self._boundary.fold(points)).reshape(total.size, -1) @ self._weights[part]
+            points = [(z[:, None] + x).ravel() for x, z in zip(states, self._jumps[:, part], strict=True)]
+            total += self._weights[part] @ self._boundary.at(t, self._boundary.fold(points)).reshape(-1, total.size)
         return total
 
 
