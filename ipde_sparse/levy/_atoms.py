@@ -37,6 +37,7 @@ class Atoms(Measure):
 
     singularity = -1.0
     _has_mean = True
+    _is_spread = False
 
     def __init__(self, points: ArrayLike, weights: ArrayLike) -> None:
         sizes = np.atleast_1d(reals("Atoms", "points", points)) + 0.0  # -0.0 must hash as 0.0

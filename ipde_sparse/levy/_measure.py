@@ -43,6 +43,7 @@ class Measure:
     """
 
     dim: int = 1
+    _is_spread = True  # whether the atoms of its quadrature stand for a density, and not for themselves
 
     def density(self, *z: Any) -> Any:
         """The density of ν, given one array for each component of z."""

@@ -88,6 +88,10 @@ class Merton(Measure):
         height = self.intensity / np.prod(spreads * math.sqrt(2 * math.pi))
         return height * np.exp(-(whitened**2).sum(axis=-1) / 2)
 
+    @property
+    def _is_spread(self) -> bool:  # type: ignore[override]
+        return bool(np.any(self.std)) if self.dim > 1 else self.std >= max(1e-7 * abs(self.mean), 1e-12)
+
     def _resolved(self, ray: Ray, sign: int) -> Profile:
         exponential = self.std < 28  # or else the density underflows before exp(z) times it has faded
         edges = sign * self.mean + self.std * np.arange(-11, 11 + self.std * exponential, 0.25)
@@ -115,7 +119,7 @@ class Merton(Measure):
             return Atoms([self.mean], [self.intensity])._quadrature(spacing, reach)
         if self.dim > 1:
             return gathered(self._tensor_rules(spacing))
-        if self.std < max(1e-7 * abs(self.mean), 1e-12):
+        if not self._is_spread:
             # Too narrow for panels in floating point.
             nodes, weights = _hermite(4)
             return Atoms(self.mean + self.std * nodes, self.intensity * weights)._quadrature(spacing, reach)

@@ -65,8 +65,6 @@ def condensed(rule: Rule, singularity: float, inner: float, bins: float, count: 
     """
     order, power = np.argsort(np.abs(rule.points[:, 0])), vanishing_order(singularity)
     points, masses = rule.points[order, 0], rule.weights[order]
-    if points.size <= count * bins:
-        return rule
     sides = [(sign, sign * points[sign * points > 0], masses[sign * points > 0]) for sign in (-1, 1)]
     # Widths like the density to the power -1/3 even out the errors of bins that hold a kink.
     gaps = [np.diff(radii, prepend=radii[:1]) for _, radii, _ in sides]

@@ -23,8 +23,8 @@ MEASURES = [
 ]
 
 
-def term_of(jumps, grid, boundary, **ranges):
-    return JumpTerm(jumps, Nodes(grid, Team()), Boundary(boundary, grid, ""), 2, "control 0", Kernels(), ranges)
+def term_of(jumps, grid, boundary, order=2, **ranges):
+    return JumpTerm(jumps, Nodes(grid, Team()), Boundary(boundary, grid, ""), order, "control 0", Kernels(), ranges)
 
 
 def part_of(term, t=0.0, **chosen):
@@ -93,3 +93,107 @@ def test_a_size_that_is_nan_names_the_variable_and_the_place():
     term = term_of(jumps, ipde.Grid(np.linspace(0, 1, 5)), 0, p=(-1, 1))
     with pytest.raises(ipde.ProblemError, match=r"control 0 is nan at x = 0\.75.*p = -0\.5"):
         term.trial(0, np.array([1, 3]), {"p": np.array([0.5, -0.5])}, np.zeros(5))
+
+
+def stepped(x):
+    """A u that is discontinuous at both ends of [0, 4]."""
+    return np.where(x < 0, x - 1, np.where(x > 4, 5.0, 2 + np.sin(x)))
+
+
+@pytest.mark.parametrize("size", [None, lambda x, z: z * (1 + x / 9), lambda x, z, a: a * z * (1 + x / 9)])
+@pytest.mark.parametrize("measure", [levy.Kou(1, 0.3, 2, 1), levy.Density(np.abs, support=(-1.31, 0.57))], ids=repr)
+def test_outside_sides_keep_the_order_where_u_is_discontinuous(measure, size):
+    states, errors = np.linspace(0, 4, 11), []
+
+    def exact(x):
+        scale = 1 if size is None else 1 + x / 9
+        change = lambda z: (stepped(x + scale * z) - stepped(x)) * measure.density(z)
+        return integrate.quad(change, -30, 30, points=[0, -x / scale, (4 - x) / scale, -1.31, 0.57], limit=200)[0]
+
+    for cells in (80, 640):
+        grid = ipde.Grid(np.linspace(0, 4, cells + 1))
+        term = term_of(ipde.Jumps(measure, size=size, compensate="none"), grid, Outside(stepped), a=(0, 1))
+        part = part_of(term, a=np.ones(cells + 1))
+        assert bool(part.factors) == (size is None)
+        gain = gain_of(term, part, stepped(grid.axes[0]))
+        errors.append(np.abs(gain[:: cells // 10] - [exact(x) for x in states]).max())
+    # The few atoms of a search meet the kink at the side anywhere, with errors of either sign.
+    assert errors[0] < 3e-3 and errors[1] < 3e-3 / (16 if term.variables else 64)
+
+
+@pytest.mark.parametrize("line", [np.linspace(0, 1, 11), np.r_[np.linspace(0, 0.3, 4), 0.55, 0.7, 1]])
+def test_an_atom_on_an_outside_edge_is_inside(line):
+    jumps = ipde.Jumps(levy.Atoms([-0.3, 0.3, -0.27, -0.33], [1, 2, 4, 8]), compensate="none")
+    term = term_of(jumps, ipde.Grid(line), Outside(0))
+    expected = [4 * (x < 0.27) + 8 * (x < 0.33) + (x < 0.29) + 2 * (x > 0.71) for x in line]
+    assert gain_of(term, part_of(term), np.ones(line.size)) == pytest.approx(-np.array(expected))
+
+
+def test_gain_is_continuous_in_a_variable_that_carries_jumps_outside():
+    claims = ipde.Jumps(levy.Kou(1, 0, 1, 1), size=lambda x, z, kept: kept * z, compensate="none")
+    term, kept = term_of(claims, ipde.Grid(np.linspace(0, 10, 201)), Outside(0), kept=(0, 1)), np.linspace(0.1, 1, 9001)
+    gain = term.trial(0, np.full(kept.size, 20), {"kept": kept}, np.ones(201)).gain
+    assert gain == pytest.approx(-np.exp(-1 / kept), abs=1e-3) and np.abs(np.diff(gain)).max() < 1e-4
+
+
+@pytest.mark.parametrize("measure", [*MEASURES, levy.FractionalLaplacian(1.5), levy.CGMY(1, 0, 2, 1.1)], ids=repr)
+@pytest.mark.parametrize("size", [None, lambda x, z: z * (1 + x * x)])
+@pytest.mark.parametrize("order", [1, 2])
+def test_slopes_make_linear_functions_exact(measure, size, order):
+    grid, jumps = ipde.Grid(np.linspace(0, 1, 21)), ipde.Jumps(measure, size=size, compensate="all")
+    term = term_of(jumps, grid, Slope(lambda t, x: 3 * t), order)
+    part = part_of(term, 1.0)
+    for t in (1, 2, 3, 4):
+        gain = gain_of(term, part, 3 * t * grid.axes[0], t)
+        assert gain + local(part.moments, 3 * t, 0) == pytest.approx(0, abs=1e-8)
+
+
+@pytest.mark.parametrize("size", [None, lambda x, y, a, b: (a + 1e-9 * x, b)])
+def test_a_slope_is_taken_where_the_jump_meets_the_side(size):
+    grid = ipde.Grid(np.linspace(0, 1, 11), np.linspace(0, 2, 11))
+    points, (x, y) = (
+        [[0.25, 0.4], [-3.0, -0.2], [0.05, -7.0]],
+        (each.ravel() for each in np.meshgrid(*grid.axes, indexing="ij")),
+    )
+    u = lambda x, y: x * (1 + y.clip(0, 2))
+    jumps = ipde.Jumps(levy.Atoms(points, [1, 1, 1]), size=size, compensate="none")
+    term = term_of(jumps, grid, (Slope(lambda x, y: 1 + y), "reflecting"))
+    assert gain_of(term, part_of(term), u(x, y)) == pytest.approx(
+        sum(u(x + a, y + b) - u(x, y) for a, b in points), abs=1e-7
+    )
+
+
+def test_a_slope_needs_a_tail_with_a_mean():
+    grid, jumps = ipde.Grid(np.linspace(0, 1, 21)), ipde.Jumps(levy.CGMY(1, 0, 2, 1))
+    with pytest.raises(ipde.ProblemError, match=r"no mean.*Slope"):
+        part_of(term_of(jumps, grid, (Slope(1), 0)))
+    assert part_of(term_of(jumps, grid, (Slope(0), Slope(1)))).factors
+
+
+@pytest.mark.parametrize("size", [None, lambda x, z: z * (1 + x / 100)])
+def test_rows_that_cross_a_constrained_side_are_marked(size):
+    grid = ipde.Grid(np.linspace(0, 1, 11))
+    jumps = ipde.Jumps(levy.Atoms([-0.29, 0.09, -0.9], [1, 1, 1e-17]), size=size)
+    assert np.flatnonzero(part_of(term_of(jumps, grid, "constrained")).crossing).tolist() == [0, 1, 2, 10]
+    gains = ipde.Jumps(levy.VarianceGamma(0, 0.3, 0.1), size=size, compensate="none")
+    part = part_of(term_of(gains, grid, ("constrained", "reflecting")))
+    assert not part.crossing.any() and part.moments.diffusion[0, 0][0] == 0 < part.moments.diffusion[0, 0][1]
+    assert part.moments.balance[0][0] == 0 < part.moments.drift[0][0]
+
+
+@pytest.mark.parametrize("size", [None, lambda x, z: z * (1 + np.sin(x) / 3)])
+@pytest.mark.parametrize("measure", [levy.Merton(1, -1, 2), levy.CGMY(1, 2, 3, 0.5)], ids=repr)
+@pytest.mark.parametrize(
+    "value",
+    [
+        lambda t, x: np.exp(x - t),
+        lambda t, x: np.maximum(x - 3 * t, 0) + (x < -4 * t),
+        lambda t, x: 1 + t * (np.abs(x - 5) < 0.02),
+    ],
+)
+def test_a_value_that_depends_on_time_comes_in_as_one_that_does_not(measure, size, value):
+    grid, jumps = ipde.Grid(np.linspace(-2, 2, 41)), ipde.Jumps(measure, size=size)
+    term = term_of(jumps, grid, value)
+    inflows = {t: term.inflow(t, part_of(term)) for t in (0.5, 1.0, 1.5, 2.5)}
+    fixed = term_of(jumps, grid, lambda x: value(2.5, x))
+    assert inflows[2.5] == pytest.approx(fixed.inflow(0, part_of(fixed)), rel=1e-10)

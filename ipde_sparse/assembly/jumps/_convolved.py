@@ -18,12 +18,15 @@ import numpy as np
 from ..._types import Flags, Floats, Ints
 from ...engine.operators import Convolution
 from ...levy import Rule
+from ...model import Field
 from ...parallel import require
 from ..geometry import Boundary, Nodes
 from ..local import Moments
 from ._inflow import Inflow
+from ._interpolation import SNAP
 from ._long_jumps import LongJumps
-from ._quadrature import JumpPart, handed_over, moments_of
+from ._quadrature import JumpPart, handed_over, moments_of, negligible, settled_on_edges
+from ._sides import Flow, continuation, parted_factor
 from ._sizes import Sizes
 
 Spread = tuple[Ints, Floats]  # the first offset that each atom reaches, and its shares from there on
@@ -34,12 +37,34 @@ def lattice_part(sizes: Sizes, slopes: Floats, nodes: Nodes, boundary: Boundary,
     grid, kernel = nodes.grid, _Kernel(sizes, slopes, boundary, order)
     state = [line[line.size // 2 :][:1] for line in grid.axes]
     steps = np.array([step or np.nan for step in grid._steps])
+    reached = []
     for rule in sizes.rules(slopes, steps, kernel.spans, cells=sizes.plain):
-        kernel.add(rule, sizes.checked(t, state, rule.points)[:, 0])
+        jumps = sizes.checked(t, state, rule.points)[:, 0]
+        kernel.add(rule, jumps)
+        reached += [(rule, jumps)] if boundary.has("constrained") else []
     factor = Convolution(kernel.weights(), grid.shape, boundary.edges)
     jumps, weights = map(np.hstack, zip(*kernel.far, strict=True))
     exterior = Inflow(factor, LongJumps(sizes, jumps, weights, boundary), nodes, boundary)
-    return JumpPart(None, (factor,) if factor.mass else (), exterior.leaving, exterior.inflow, kernel.moments())
+    leaving, flows, owned = exterior.leaving, kernel.continuations(), slice(nodes.first, nodes.first + nodes.size)
+    if kernel.thirds is not None:
+        parted, past, more = parted_factor(kernel.thirds, int(slopes.argmax()), boundary)
+        factor, leaving, flows = parted if past.any() else factor, leaving + past[owned], flows + more
+
+    def inflow(time: float) -> Field:
+        return sum((np.broadcast_to(flow(time), grid.shape).ravel()[owned] for flow in flows), exterior.inflow(time))
+
+    moments = settled_on_edges(kernel.moments(), sizes.measure, boundary, nodes.rows)
+    crossing = _crossing(reached, sizes, nodes, boundary) if reached else None
+    return JumpPart(None, (factor,) if factor.mass else (), leaving, inflow, moments, crossing)
+
+
+def _crossing(reached: list[tuple[Rule, Floats]], sizes: Sizes, nodes: Nodes, boundary: Boundary) -> Flags:
+    """The rows from which the longest jumps pass a constrained side."""
+    least = sum(negligible(sizes.measure, rule) for rule, _ in reached)
+    jumps = np.hstack([jumps[:, rule.weights > least] for rule, jumps in reached])
+    longest = jumps.min(axis=1, initial=0), jumps.max(axis=1, initial=0)
+    ends = ([x + jump for x, jump in zip(nodes.points, each, strict=True)] for each in longest)
+    return np.logical_or(*(boundary.beyond("constrained", points) for points in ends)).ravel()
 
 
 class _Kernel:
@@ -47,12 +72,14 @@ class _Kernel:
 
     def __init__(self, sizes: Sizes, slopes: Floats, boundary: Boundary, order: int) -> None:
         grid, measure, dim = boundary.grid, sizes.measure, slopes.size
-        self._sizes, self._edges = sizes, boundary.edges
+        self._sizes, self._boundary, self._edges = sizes, boundary, boundary.edges
         self._moving = moving = [int(axis) for axis in np.flatnonzero(slopes)]
         self._steps = np.array([grid._steps[axis] for axis in moving], dtype=float)
         self._counts, self._wraps = counts, wraps = np.array(grid.shape)[moving], np.array(grid.periodic)[moving]
         self._degree = (2 if order == 1 else 3) if sizes.plain and measure.singularity >= 1 else 1
-        self._corrected = measure.singularity >= (1 if order == 1 and sizes.plain else 0)
+        kinds = {kind for axis in moving for kind in boundary.kinds[axis]}
+        # Under the paper's 5.2, the smallest jumps would leave an `Outside` side's nodes at an unbounded rate.
+        self._corrected = measure.singularity >= (1 if order == 1 and sizes.plain and "outside" not in kinds else 0)
         # Periods, or widths of the box, out to which atoms resolve the mesh: on a line, to where `LongJumps` begins.
         periods = 4 if measure.dim > 1 else int(np.clip(2**18 // counts.max(), 4, 32))
         self.spans = periods if wraps.any() else counts[0] / (counts[0] - 1) if sizes.plain else 1
@@ -64,6 +91,9 @@ class _Kernel:
             "Use fewer nodes along the axes that it moves, or independent jumps along single axes.",
         )
         self._kernel, self._uniform = np.zeros(extents), np.zeros(np.where(wraps, 1, extents))
+        self.thirds = np.zeros(3 * extents[0]) if "outside" in kinds and len(moving) == 1 else None
+        # For slopes: all atoms, even those that leave, and along each axis how far they pass the kernel's ends.
+        self._sloped = np.zeros((len(moving) + 1, *extents)) if "slope" in kinds else None
         self._drift, self._balance, self._excess = np.zeros((3, dim))
         self._second = np.zeros((dim, dim))
         self.far = [(np.zeros((dim, 0)), np.zeros(0))]
@@ -81,12 +111,34 @@ class _Kernel:
             self._drop_nearest(rule.weights, compensated, cells[0], spreads[0])
         elif self._corrected:
             kept = kept - self._diffuse_small(rule, jumps, cells, spreads)
+        if self._sloped is not None:
+            overshoots = [_overshoot(*each) for each in zip(cells, spreads, self._counts, strict=True)]
+            for kernel, factor in zip(self._sloped, [1, *overshoots], strict=True):
+                _deposit(kernel, spreads, kept * factor, self._counts, self._wraps)
         beyond = self._beyond(cells)
         self.far.append((jumps[:, beyond], rule.weights[beyond]))
         kept = kept * ~beyond
         if self._scrambles:
             kept = kept - self._scramble(cells, spreads, kept)
         _deposit(self._kernel, spreads, kept, self._counts, self._wraps)
+        if self.thirds is not None:
+            offsets = _offsets(spreads[0], self._counts[0])
+            places = 3 * offsets + (cells[0] > offsets + SNAP) - (cells[0] < offsets - SNAP)
+            np.add.at(self.thirds, places + self.thirds.size // 2, spreads[0][1] * kept)
+
+    def continuations(self) -> list[Flow]:
+        """What comes in from beyond the sides with a slope."""
+        if self._sloped is None:
+            return []
+        still = [axis + 1 for axis in range(len(self._edges)) if axis not in self._moving]
+        whole, *overshoots = np.expand_dims(self._sloped, still)
+        return [
+            flow
+            for axis, overshoot in zip(self._moving, overshoots, strict=True)
+            for end, kind in enumerate(self._boundary.kinds[axis])
+            if kind == "slope"
+            for flow in continuation(whole, overshoot, axis, end, self._boundary)
+        ]
 
     def _beyond(self, cells: Floats) -> Flags:
         """The atoms that leave the box from every node."""
@@ -153,6 +205,15 @@ def _spread(cells: Floats, degree: int) -> Spread:
         return below.astype(np.int64) - (cells >= 0), np.array([g**2 / 2, 0.5 + f * g, f**2 / 2])
     shares = np.array([g**3, 4 - 6 * f**2 + 3 * f**3, 4 - 6 * g**2 + 3 * g**3, f**3]) / 6
     return below.astype(np.int64) - 1, shares
+
+
+def _offsets(spread: Spread, count: int) -> Ints:
+    """Where each share goes, in a kernel for `count` nodes."""
+    return (spread[0] + np.arange(len(spread[1]))[:, None]).clip(-count - 1, count + 1)
+
+
+def _overshoot(cells: Floats, spread: Spread, count: int) -> Floats:
+    return np.abs(cells - np.sum(spread[1] * _offsets(spread, count), axis=0)) * (np.abs(cells) > count)
 
 
 def _deposit(kernel: Floats, spreads: list[Spread], weights: Floats, counts: Ints, wraps: Flags) -> None:

@@ -8,7 +8,6 @@ import numpy as np
 
 from ..._types import Floats
 from ...errors import ProblemError
-from ...levy import Atoms
 from ...model import UNCHOSEN, Chosen
 from ..geometry import Boundary
 from ._sizes import Sizes
@@ -17,14 +16,15 @@ _SAMPLES = np.linspace(0, 1, 48)
 
 
 def check_tails(sizes: Sizes, boundary: Boundary, t: float, node: int | None = None, chosen: Chosen = UNCHOSEN) -> None:
-    """Refuse a compensator or a boundary value that grows faster than the measure's tail falls.
+    """Refuse a compensator, a slope or a boundary value that grows faster than the measure's tail falls.
 
     That is judged at the middle of the box, or at `node` with the variables `chosen` there.
     """
     measure, grid = sizes.measure, boundary.grid
     compensated = sizes.jumps.compensate == "all" and sizes.jumps.size is not None
     varying = any(value.function is not None for value in boundary.values)
-    if isinstance(measure, Atoms) or not (compensated or varying):
+    sloped = np.array([[slope is not None and slope.given != 0 for slope in pair] for pair in boundary.slopes])
+    if not measure._is_spread or not (compensated or varying or sloped.any()):
         return
     index = [count // 2 for count in grid.shape] if node is None else map(int, np.unravel_index(node, grid.shape))
     state = [line[i : i + 1] for line, i in zip(grid.axes, index, strict=True)]
@@ -44,6 +44,11 @@ def check_tails(sizes: Sizes, boundary: Boundary, t: float, node: int | None = N
                 raise ProblemError(
                     f"compensate='all' diverges for the jumps of {sizes.owner}: under {measure!r} their size has no "
                     "mean. Use compensate='small'."
+                )
+            if sloped.any() and _diverges(masses, np.max(np.stack([-jumps, jumps]) * sloped.T[..., None], axis=(0, 1))):
+                raise ProblemError(
+                    f"The jumps of {sizes.owner} have no mean under {measure!r}, so they have no finite mean value "
+                    "beyond a side with a Slope. Use a lighter tail, or give that side a value."
                 )
             if varying and _diverges(masses, _landed(boundary, t, [x + z for x, z in zip(state, jumps, strict=True)])):
                 raise ProblemError(

@@ -49,6 +49,12 @@ class Atoms(NamedTuple):
     small: Floats  # the share of each atom that counts as |z| ≤ 1
     compensated: Floats  # the share that has η·Du subtracted
 
+    def widened(self, count: int) -> "Atoms":
+        """A copy with weights for each row, filled up to `count` atoms with ones of no size, weight or compensator."""
+        arrays = self._replace(weights=np.broadcast_to(self.weights, self.jumps.shape[1:]))
+        more = max(count - self.small.size, 0)
+        return Atoms(*(np.concatenate([each, np.zeros((*each.shape[:-1], more))], axis=-1).copy() for each in arrays))
+
 
 class Sharing(NamedTuple):
     """How a measure's atoms are treated."""

@@ -13,7 +13,6 @@ from scipy import sparse
 
 from ..._types import Floats
 from ...engine.operators import csr
-from ...levy import Atoms
 from ..geometry import Boundary
 from ._panels import Panels
 from ._sizes import Sizes
@@ -35,7 +34,7 @@ class LongJumps:
         if self.mass and boundary.constant is None:
             lengths = [boundary.grid._length(axis) for axis in range(len(jumps))]
             heavy = weights[np.abs(jumps[0]) > 4 * lengths[0]].sum() > 1e-6
-            if heavy and len(jumps) == 1 and sizes.plain and not isinstance(sizes.measure, Atoms):
+            if heavy and len(jumps) == 1 and sizes.plain and sizes.measure._is_spread:
                 self._lay_combs(sizes)
             elif weights.size > _MOST_ATOMS:
                 self._jumps, self._weights = _merged(jumps, weights, lengths)

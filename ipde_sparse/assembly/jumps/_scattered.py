@@ -14,15 +14,16 @@ import numpy as np
 
 from ..._types import Flags, Floats, Ints
 from ...engine.operators import csr
-from ...levy import Atoms, Rule, condensed
+from ...levy import Rule, condensed
 from ...model import UNCHOSEN, Chosen
 from ...parallel import require
 from ..geometry import Boundary, Nodes
 from ..local import Moments
 from . import _interpolation
-from ._interpolation import BALANCE, DRIFT, EXCESS, SECOND, Landed, Mesh, Sharing
+from ._interpolation import BALANCE, DRIFT, EXCESS, SECOND, SNAP, Atoms, Landed, Mesh, Sharing
 from ._panels import Panels, Value
 from ._quadrature import JumpPart, Trial, handed_over, moments_of, negligible, settled_on_edges
+from ._sides import cut_at_side, stretches
 from ._sizes import Sizes
 
 _PAIRS = 60_000  # of a node and an atom, handled at once so that they stay in the cache
@@ -95,7 +96,14 @@ class Scatter:
         wraps = measure.dim == 1 and any(grid.periodic[axis] for axis in moving)
         # The one periodic axis along which the far atoms of a density would land erratically.
         self._circle = moving[0] if wraps and len(moving) == 1 and sizes.winds_past(slopes, _PERIODS) else None
+        # The sides across which u is discontinuous.
+        self._cuts = [(axis, end) for axis in moving for end in (0, 1) if boundary.kinds[axis][end] == "outside"]
         self._rule = rule = self._quadrature(slopes, _PERIODS if wraps else 1)
+        if self._cuts and measure.dim == 1 and measure._is_spread:
+            self._rule = rule = Rule(*(each[np.argsort(rule.points[:, 0])] for each in rule))
+            self._stretches = stretches(measure, rule.points[:, 0], rule.weights)
+        else:
+            self._cuts = []
         even = moving[0] if len(moving) == 1 and measure.singularity > 1 else -1
         self._sharing = Sharing(measure.singularity >= 0, sizes.small_size(moving), even, negligible(measure, rule))
 
@@ -105,13 +113,21 @@ class Scatter:
         finest = np.array([np.diff(line).min() for line in grid.axes])
         # A cluster of nodes asks for closer atoms, but two nodes that nearly coincide must not ask for millions.
         least, most = (1 / 128, 1 / 8) if measure.dim == 1 else (1, 1) if sizes.variables else (1 / 4, 1 / 2)
+        if measure.dim == 1 and sizes.variables and self._cuts:  # condensed bins need sharp ends to be cut well
+            most = least
         resolution = np.clip(16 * finest, least * widths, most * widths)
         empty = Rule(np.zeros((0, measure.dim)), np.zeros(0), np.zeros(0))
         rule = Rule(*map(np.concatenate, zip(empty, *sizes.rules(slopes, resolution, spans), strict=True)))
-        if not sizes.variables or measure.dim > 1 or isinstance(measure, Atoms):
+        if measure.dim > 1 or not measure._is_spread:
             return rule
-        bins = 1.2 * max((grid.shape[axis] for axis in self._moving), default=1) ** (1 / 3)
-        return condensed(rule, measure.singularity, sizes.within_a_cell(self._t), bins * spans, 3)
+        count = max((grid.shape[axis] for axis in self._moving), default=1)
+        if not sizes.variables:  # more atoms than nodes gain nothing
+            bins, atoms = max(count, 2000), 2
+        else:
+            bins, atoms = (3 * count**0.5, 2) if self._cuts else (1.2 * count ** (1 / 3), 3)
+        if rule.weights.size <= atoms * bins * spans:
+            return rule
+        return condensed(rule, measure.singularity, sizes.within_a_cell(self._t), bins * spans, atoms)
 
     def part(self, free: Flags, chosen: Chosen = UNCHOSEN) -> JumpPart:
         """The matrix of the `free` rows."""
@@ -187,24 +203,25 @@ class Scatter:
             own = nodes.first + rows[chunk].astype(np.int64)
             states = [line[i] for line, i in zip(nodes.grid.axes, np.unravel_index(own, nodes.grid.shape), strict=True)]
             jumps = sizes.checked(self._t, states, rule.points, {name: chosen[name][chunk] for name in sizes.variables})
-            atoms, drift = _interpolation.Atoms(jumps, rule.weights[None], rule.small, compensated), None
+            atoms, drift = Atoms(jumps, rule.weights[None], rule.small, compensated), np.zeros((own.size, nodes.dim))
+            for axis, end in self._cuts:
+                edge, inner = nodes.grid.axes[axis][:: 1 - 2 * end][:2]
+                atoms, more = cut_at_side(atoms, self._stretches, axis, edge - states[axis], 2 * SNAP * (edge - inner))
+                drift += more
             if self._circle is not None:
-                atoms, drift = self._scrambled(self._circle, atoms)
+                atoms, drift[:, self._circle] = self._scrambled(self._circle, atoms)
             landed = _interpolation.land(self._mesh, self._sharing, own, atoms, vector, matrix)
-            if drift is not None:
-                landed.moments[:, DRIFT, self._circle] += drift
+            landed.moments[:, DRIFT] += drift
             row = landed.beyond // max(1, atoms.small.size)
             points = [x[row] + jump.ravel()[landed.beyond] for x, jump in zip(states, atoms.jumps, strict=True)]
             yield chunk, landed, _Beyond(row, points, landed.weights.copy(), landed.left.copy())
 
-    def _scrambled(self, axis: int, atoms: _interpolation.Atoms) -> tuple[_interpolation.Atoms, Floats]:
+    def _scrambled(self, axis: int, atoms: Atoms) -> tuple[Atoms, Floats]:
         """Move the weight of jumps over many periods to new atoms spread evenly over one; keep their compensator."""
-        grid, (jumps, weights, small, compensated) = self._nodes.grid, atoms
-        period, count = grid._length(axis), 8 * math.isqrt(grid.shape[axis])
+        period, count = self._nodes.grid._length(axis), 8 * math.isqrt(self._nodes.grid.shape[axis])
+        jumps, weights, _, compensated = atoms = atoms.widened(atoms.small.size + count)
         anywhere = weights * handed_over(np.abs(jumps[axis]) / (_PERIODS * period))
-        spread = np.zeros((*jumps.shape[:2], count))
-        spread[axis] = period * ((np.arange(count) + 0.5) / count - 0.5)
-        shares = np.repeat(anywhere.sum(axis=1, keepdims=True) / count, count, axis=1)
-        drift = -np.einsum("ra,ra,a->r", anywhere, jumps[axis], compensated)
-        jumps, weights = np.concatenate([jumps, spread], axis=2), np.hstack([weights - anywhere, shares])
-        return _interpolation.Atoms(jumps, weights, np.pad(small, (0, count)), np.pad(compensated, (0, count))), drift
+        weights -= anywhere
+        weights[:, -count:] = anywhere.sum(axis=1, keepdims=True) / count
+        jumps[axis, :, -count:] = period * ((np.arange(count) + 0.5) / count - 0.5)
+        return atoms, -np.einsum("ra,ra,a->r", anywhere, jumps[axis], compensated)

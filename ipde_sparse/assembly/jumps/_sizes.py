@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._types import Flags, Floats, Ints
 from ...errors import ProblemError
-from ...levy import Atoms, Rule
+from ...levy import Rule
 from ...model import UNCHOSEN, Chosen, Grid, Jumps, Signature, call, describe_point, real_values, signature
 
 _PROBE_RADII = np.array([1e-3, 0.013, 0.11, 0.47, 1.0, 1.9, 4.3])
@@ -168,7 +168,7 @@ class Sizes:
         lengths = [
             self.grid._length(a) / slopes[a] for a, wraps in enumerate(self.grid.periodic) if wraps and slopes[a]
         ]
-        if not lengths or isinstance(self.measure, Atoms):
+        if not lengths or not self.measure._is_spread:
             return False
         return bool(max(profile.end for profile in self.measure._profiles) > periods * min(lengths))
 

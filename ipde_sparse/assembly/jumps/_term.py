@@ -25,6 +25,8 @@ class Kernels:
         self._stacked: WeakKeyDictionary[Convolution, dict[int, Convolution]] = WeakKeyDictionary()
 
     def shared(self, factor: Convolution) -> Convolution:
+        if type(factor) is not Convolution:  # there is more to it than its kernel
+            return factor
         known = self._known.setdefault((factor.kernel.shape, factor.shape, factor.edges, factor.mass), factor)
         return known if known is factor or np.array_equal(known.kernel, factor.kernel) else factor
 
