@@ -1,4 +1,8 @@
-"""Jump terms as weights ≥ 0: a convolution where the jumps allow it, and scattered entries elsewhere."""
+"""Jump terms as weights ≥ 0: a convolution where the jumps allow it, and scattered entries elsewhere.
+
+`_term` chooses between `_convolved`, `_graded` and `_scattered`, which make the weights. `_inflow` and `_sides` handle
+what lands beyond the box.
+"""
 
 from ._quadrature import JumpPart, Trial
 from ._term import JumpTerm, Kernels
