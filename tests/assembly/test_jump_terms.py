@@ -163,6 +163,14 @@ def test_a_slope_is_taken_where_the_jump_meets_the_side(size):
     )
 
 
+@pytest.mark.parametrize("value", [lambda t, x: np.tanh(x / 9 + t), lambda t, x: 2 + np.sin(t * x)])
+def test_heavy_tails_bring_in_a_value_that_depends_on_time(value):
+    grid, jumps = ipde.Grid(np.linspace(-2, 2, 41)), ipde.Jumps(levy.FractionalLaplacian(0.7))
+    term, fixed = term_of(jumps, grid, value), term_of(jumps, grid, lambda x: value(2.0, x))
+    inflows = [term.inflow(t, part_of(term)) for t in (0.0, 2.0)]
+    assert inflows[1] == pytest.approx(fixed.inflow(0, part_of(fixed)), rel=1e-10)
+
+
 def test_a_slope_needs_a_tail_with_a_mean():
     grid, jumps = ipde.Grid(np.linspace(0, 1, 21)), ipde.Jumps(levy.CGMY(1, 0, 2, 1))
     with pytest.raises(ipde.ProblemError, match=r"no mean.*Slope"):

@@ -14,7 +14,7 @@ from scipy import sparse
 from ..._types import Floats
 from ...engine.operators import csr
 from ..geometry import Boundary
-from ._panels import Panels
+from ._panels import Panels, pointwise
 from ._sizes import Sizes
 
 _SAMPLES = 10_000  # pairs of a node and an atom, unless the grid needs more
@@ -74,16 +74,21 @@ class LongJumps:
         return lines, [x.ravel() for x in np.meshgrid(*lines, indexing="ij")], between
 
     @functools.cached_property
-    def _panels(self) -> Panels:
-        (states,), (line,) = self._samples[1], self._boundary.grid.axes
-        rows, weights = np.arange(states.size).repeat(self._weights.size), np.tile(self._weights, states.size)
-        return Panels(self._boundary.at, line, rows, np.add.outer(states, self._jumps[0]).ravel(), weights, states.size)
+    def _panels(self) -> list[Panels]:
+        (states,), (line,), count = self._samples[1], self._boundary.grid.axes, self._samples[1][0].size
+        terms = [(x, sliding_window_view(np.pad(comb, count - 1), x.size)[::-1]) for x, comb in self._combs]
+        if self._weights.size:
+            weights = pointwise(np.arange(count).repeat(self._weights.size), np.tile(self._weights, count), count)
+            terms.append((np.add.outer(states, self._jumps[0]).ravel(), weights))
+        return [Panels(self._boundary.at, line, *term) for term in terms]
 
     def inflow(self, t: float) -> Floats:
         """At every node, in the grid's shape."""
         boundary, (lines, states, between) = self._boundary, self._samples
-        repeated = boundary.timed and len(lines) == 1 and self._weights.size
-        field = self._panels(t) if repeated else self._summed(t, states)
+        if boundary.timed and len(lines) == 1:
+            field = functools.reduce(np.add, [panels(t) for panels in self._panels])
+            return between[0] @ field if between else field
+        field = self._summed(t, states)
         for points, comb in self._combs:
             # Not np.correlate, which would wake BLAS's threads once for every state.
             field += np.einsum("ij,j", sliding_window_view(boundary.at(t, [points]), comb.size), comb)

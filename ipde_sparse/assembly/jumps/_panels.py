@@ -5,9 +5,11 @@ that each time costs a few values a panel. A panel on which the series has not c
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from numpy.polynomial import chebyshev
+from scipy import sparse
 
 from ..._types import Floats, Ints
 
@@ -20,24 +22,23 @@ _TOLERANCE = 1e-11  # relative to what a panel and those nearer to the box bring
 
 
 class Panels:
-    """The sums for the `size` rows that `rows` assigns the points to. All points lie beyond an end of `line`."""
+    """`weights` @ value(t, `points`), for a dense or CSC matrix. All points lie beyond an end of `line`."""
 
-    def __init__(self, value: Value, line: Floats, rows: Ints, points: Floats, weights: Floats, size: int) -> None:
-        self._value, self._size = value, size
+    def __init__(self, value: Value, line: Floats, points: Floats, weights: Any) -> None:
+        self._value, size = value, weights.shape[0]
         offsets = (2 * points - line[0] - line[-1]) / (line[-1] - line[0])
         keys = (np.sign(offsets) * (1 + np.floor(2 * np.log2(np.maximum(np.abs(offsets), 1))))).astype(np.int16)
         order = np.argsort(keys, kind="stable")
         keys, starts = np.unique(keys[order], return_index=True)
-        self._pairs = list(zip(*(np.split(each[order], starts[1:]) for each in (rows, points, weights)), strict=True))
+        self._blocks = [(points[each], weights[:, each]) for each in np.split(order, starts[1:])]
         moments, nodes = np.zeros((keys.size, _TERMS, size)), np.zeros((keys.size, _TERMS))
-        for panel, (rows, points, weights) in enumerate(self._pairs):
+        for panel, (points, weights) in enumerate(self._blocks):
             low, high = points.min(), points.max()
             nodes[panel] = np.interp(_NODES, [-1, 1], [low, high])
             along = (2 * points - low - high) / ((high - low) or 1)
-            before, term = weights * along, weights
+            before, term = along, np.ones(points.size)
             for moment in moments[panel]:
-                moment[:] = np.bincount(rows, term, size)
-                before, term = term, 2 * along * term - before
+                moment[:], before, term = weights @ term, term, 2 * along * term - before
         self._nodes, self._moments, self._totals = nodes.ravel(), moments.reshape(-1, size), moments.sum(axis=2)
         self._masses = masses = np.maximum(self._totals[:, 0], 1e-200)
         nearer = (keys * np.sign(keys)[:, None] > 0) & (np.abs(keys) <= np.abs(keys)[:, None])
@@ -49,11 +50,16 @@ class Panels:
         sizes = np.abs(series)
         allowed = self._allowed @ sizes[:, 0]
         if self._missed is None:  # a narrow feature can lie between the nodes, so the first time checks every point
-            sums = [weights @ self._value(t, [points]) for _, points, weights in self._pairs]
+            sums = [np.sum(weights @ self._value(t, [points])) for points, weights in self._blocks]
             errors = np.abs(sums - np.sum(series * self._totals, axis=1)) / self._masses
             self._missed = np.where(errors > 10 * allowed, np.inf, 0)
-        total = np.zeros(self._size)
+        total = 0.0
         for panel in np.flatnonzero(sizes[:, -1] + sizes[:, -2] + self._missed > allowed):
-            (rows, points, weights), series[panel] = self._pairs[panel], 0
-            total += np.bincount(rows, weights * self._value(t, [points]), self._size)
+            (points, weights), series[panel] = self._blocks[panel], 0
+            total += weights @ self._value(t, [points])
         return total + series.ravel() @ self._moments
+
+
+def pointwise(rows: Ints, weights: Floats, size: int) -> sparse.csc_array:
+    """The matrix with a column for each point, whose weight goes to one of `size` rows."""
+    return sparse.csc_array((weights, rows, np.arange(rows.size + 1)), (size, rows.size))

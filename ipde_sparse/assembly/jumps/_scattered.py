@@ -21,7 +21,7 @@ from ..geometry import Boundary, Nodes
 from ..local import Moments
 from . import _interpolation
 from ._interpolation import BALANCE, DRIFT, EXCESS, SECOND, SNAP, Atoms, Landed, Mesh, Sharing
-from ._panels import Panels, Value
+from ._panels import Panels, Value, pointwise
 from ._quadrature import JumpPart, Trial, handed_over, moments_of, negligible, settled_on_edges
 from ._sides import cut_at_side, stretches
 from ._sizes import Sizes
@@ -82,7 +82,7 @@ class _TimedInflow:
         rows, points, weights, left = map(np.concatenate, zip(*chunks, strict=True))
         (line,), size, self._kept = self._nodes.grid.axes, self._nodes.size, []
         terms = _Beyond(rows, [points], weights, left).terms(self._boundary)
-        return [Panels(value, line, rows, x, weights, size) for value, rows, (x,), weights in terms]
+        return [Panels(value, line, x, pointwise(rows, weights, size)) for value, rows, (x,), weights in terms]
 
 
 class Scatter:
