@@ -129,6 +129,22 @@ def test_an_atom_on_an_outside_edge_is_inside(line):
     assert gain_of(term, part_of(term), np.ones(line.size)) == pytest.approx(-np.array(expected))
 
 
+@pytest.mark.parametrize(
+    "jumps",
+    [
+        ipde.Jumps(levy.Atoms([-0.27, 0.42], [1, 2]), axis=1),
+        ipde.Jumps(levy.Atoms([[0.15, -0.27], [-0.33, 0.42]], [1, 2])),
+    ],
+)
+def test_outside_sides_in_the_plane(jumps):
+    grid = ipde.Grid(np.linspace(0, 1, 6), np.linspace(0, 1, 11))
+    x, y = (each.ravel() for each in np.meshgrid(*grid.axes, indexing="ij"))
+    u = lambda x, y: x - 2 * y + 5 * ((np.minimum(x, y) < 0) | (np.maximum(x, y) > 1))
+    term, points = term_of(jumps, grid, Outside(u)), np.c_[np.zeros(2), jumps.measure.points][:, -2:]
+    expected = sum(weight * (u(x + a, y + b) - u(x, y)) for (a, b), weight in zip(points, (1, 2), strict=True))
+    assert gain_of(term, part_of(term), u(x, y)) == pytest.approx(expected, abs=1e-8)
+
+
 def test_gain_is_continuous_in_a_variable_that_carries_jumps_outside():
     claims = ipde.Jumps(levy.Kou(1, 0, 1, 1), size=lambda x, z, kept: kept * z, compensate="none")
     term, kept = term_of(claims, ipde.Grid(np.linspace(0, 10, 201)), Outside(0), kept=(0, 1)), np.linspace(0.1, 1, 9001)

@@ -77,8 +77,12 @@ class JumpTerm:
         nodes, sizes = self._nodes, self._sizes
         slopes, invariant = sizes.survey(t)
         check_tails(sizes, self._boundary, t)
-        # A convolution where the jumps are the same at every node and move along uniform axes.
-        if slopes.any() and invariant and all(nodes.grid._steps[axis] for axis in np.flatnonzero(slopes)):
+        # A convolution where the jumps are the same at every node and move along uniform axes. It keeps the last cell
+        # apart from what is `Outside` along one axis only, so atoms that move along several are scattered.
+        moving = np.flatnonzero(slopes)
+        blurred = moving.size > 1 and any("outside" in self._boundary.kinds[axis] for axis in moving)
+        even = moving.size and invariant and all(nodes.grid._steps[axis] for axis in moving)
+        if even and (sizes.measure._is_spread or not blurred):
             part = lattice_part(sizes, slopes, nodes, self._boundary, t, self._order)
             self._built = t, None, part._replace(factors=tuple(map(self._kernels.shared, part.factors)))
         else:
