@@ -12,7 +12,10 @@ from scipy import sparse
 
 import ipde_sparse as ipde
 from ipde_sparse import Control, Grid, Jumps, Problem, clustered, levy, testing
+from ipde_sparse.assembly.geometry import Boundary, Nodes
+from ipde_sparse.assembly.jumps import JumpTerm, Kernels
 from ipde_sparse.engine.operators import Resampled
+from ipde_sparse.parallel import Team
 from ipde_sparse.plotting import _sparsity
 
 MERTON, ROUGH = levy.Merton(2, -0.1, 0.3), levy.CGMY(0.1, 4, 8, 1.5)
@@ -105,6 +108,41 @@ def test_sides_and_signs_agree_with_the_scattered_matrix(measure, boundary, size
     fast = ipde.solve_stationary(problem, grid).values
     with scattered():
         np.testing.assert_allclose(fast, ipde.solve_stationary(problem, grid).values, atol=2e-4)
+
+
+def part_of(jumps, line, boundary):
+    grid = Grid(line)
+    term = JumpTerm(jumps, Nodes(grid, Team()), Boundary(boundary, grid, ""), 2, "the test", Kernels())
+    part = term.at(0.0, np.ones(grid.size, dtype=bool))
+    assert isinstance(part.factors[0], Resampled)
+    return part
+
+
+@pytest.mark.parametrize("measure", [MERTON, ROUGH])
+@pytest.mark.parametrize("size", [None, in_price])
+def test_sides_with_a_slope_continue_a_straight_line(measure, size):
+    x = clustered(0.5, 3, 801, around=1, width=0.5)
+    part = part_of(Jumps(measure, size=size, compensate="all"), x, ipde.Slope(lambda t, x: t))
+    matrix = part.factors[0].tocsr() + (0 if part.scattered is None else part.scattered)
+    change = matrix @ x - matrix.sum(axis=1) * x + part.moments.drift[0] + part.moments.balance[0]
+    assert not part.leaving.any() and abs(change).max() > 0.1
+    np.testing.assert_allclose(2 * change + part.inflow(2.0), 0, atol=2e-4)
+
+
+def test_claims_leave_through_an_outside_side_only():
+    claims = Jumps(levy.Density(lambda z: np.exp(z), support=(-np.inf, 0)), compensate="none")
+    x = clustered(0, 8, 801, around=0, width=2)
+    part = part_of(claims, x, (ipde.Outside(lambda x: 1 + x), ipde.Outside(np.nan)))
+    # Within five hidden cells of the side, the density's own step is blurred.
+    np.testing.assert_allclose(part.leaving[10:], np.exp(-x[10:]), atol=2e-5)
+    np.testing.assert_allclose(part.leaving[:10], np.exp(-x[:10]), atol=5e-3)
+    np.testing.assert_allclose(part.inflow(0.0)[10:], 0, atol=2e-5)  # the overshoot's mean is 1
+
+
+def test_rows_whose_jumps_cross_a_constraint_are_marked():
+    jumps = Jumps(levy.Density(lambda z: 1.0, support=(-0.5, 0.25)), size=lambda s, z: s * z)
+    s = np.linspace(0, 5, 402)
+    np.testing.assert_array_equal(part_of(jumps, s, "constrained").crossing, 1.25 * s > 5)
 
 
 @pytest.mark.parametrize("axis", [0, 1])

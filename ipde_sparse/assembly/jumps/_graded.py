@@ -93,7 +93,10 @@ class _Jumps:
 
 
 class _Stretch:
-    """The nodes on which `coordinate` is defined, with a hidden axis behind them. It serves the `rows` of a line."""
+    """The nodes on which `coordinate` is defined, with a hidden axis behind them. It serves the `rows` of a line.
+
+    Unless it `suits`, the jumps cross zero or are too few to repay a convolution.
+    """
 
     def __init__(self, jumps: _Jumps, coordinate: Coordinate, nodes: Nodes, boundary: Boundary) -> None:
         self._jumps, self._coordinate, self._nodes, self._boundary = jumps, coordinate, nodes, boundary
@@ -185,7 +188,8 @@ class _Stretch:
         nodes, boundary, axis, hidden = self._nodes, self._boundary, self._axis, self._hidden
         # An end acts as its side does if it lies on that side, and jumps go toward it.
         meets = (self._ends == self._line[[0, -1]]) & [self._shifts.min() < 0, self._shifts.max() > 0]
-        absorbs, slopes = meets & (np.array(boundary.edges[axis]) == "absorb"), meets & self._kinds("slope")
+        absorbs = meets & (np.array(boundary.edges[axis]) == "absorb")
+        slopes = meets & (np.array(boundary.kinds[axis]) == "slope")
         lattice = self._lattice(absorbs, boundary.at, boundary.constant)
         offsets = lattice.factors[0].kernel.flatten()
         offsets[offsets.size // 2] = self._staying  # which moves nothing there, but is smoothed with the rest here
@@ -202,11 +206,8 @@ class _Stretch:
         # The outer half of an absorbing end's hat leaves too, and lands a third of a cell away.
         rims = []
         for end in np.flatnonzero(absorbs):
-            half, lines = np.zeros(hidden.size), list(nodes.grid.axes)
-            half[-end], lines[axis] = (
-                0.5,
-                self._coordinate.real(hidden[-end, None] + (2 * end - 1) * np.diff(hidden[:2]) / 3),
-            )
+            half, lines, outward = np.zeros(hidden.size), list(nodes.grid.axes), (2 * end - 1) * np.diff(hidden[:2])
+            half[-end], lines[axis] = 0.5, self._coordinate.real(hidden[-end] + outward / 3)
             lines[0] = lines[0][nodes.part] if axis else lines[0]
             weights = nodes.spread(axis, back @ np.maximum(line.apply(half), 0))
             rims.append((weights, np.meshgrid(*lines, indexing="ij")))
@@ -220,12 +221,9 @@ class _Stretch:
 
         leaving = (read(lattice.leaving).reshape(nodes.shape) + sum(weights for weights, _ in rims)).ravel()
         excess = back @ line.apply(np.minimum(variance, self._near**2))
-        factor, none = Resampled(back, line, onto, nodes.grid.shape, axis), [0.0] * nodes.dim
-        part = JumpPart(None, (factor,), leaving, inflow, Moments({}, [*none], [*none]))
-        return part, _on_rows(nodes, axis, excess)
-
-    def _kinds(self, kind: str) -> Flags:
-        return np.array(self._boundary.kinds[self._axis]) == kind
+        factor = Resampled(back, line, onto, nodes.grid.shape, axis)
+        moments = Moments({}, [0.0] * nodes.dim, [0.0] * nodes.dim)
+        return JumpPart(None, (factor,), leaving, inflow, moments), _on_rows(nodes, axis, excess)
 
     def _lattice(self, absorbs: Flags, value: Callable[..., Floats], constant: float | None) -> JumpPart:
         """The far jumps on the hidden grid, where the ends that absorb have this `value` of the real points."""

@@ -95,7 +95,7 @@ class Convolution:
         """T along its one axis as a dense matrix, where that axis is so short that the FFT is slower."""
         axis = self._axes[0]
         count, radius, (low, high) = self.shape[axis], self._radii[axis], self.edges[axis]
-        if len(self._axes) > 1 or not is_short(self.shape, axis):
+        if len(self._axes) > 1 or not is_short(count) or self.size > _THREADED:
             return None
         kernel = self.kernel.ravel()
         if low == "wrap":
@@ -256,9 +256,9 @@ class Convolution:
         return offsets, np.array([lump for *_, lump in found])
 
 
-def is_short(shape: tuple[int, ...], axis: int) -> bool:
-    """Whether a dense matrix along this axis is quicker than the FFT."""
-    return shape[axis] <= _SHORT and math.prod(shape) <= _THREADED
+def is_short(count: int) -> bool:
+    """Whether a dense matrix along an axis of so many nodes is quicker than the FFT."""
+    return count <= _SHORT
 
 
 def along(matrix: Floats, values: Floats, shape: tuple[int, ...], axis: int) -> Floats:

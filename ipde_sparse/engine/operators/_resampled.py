@@ -38,13 +38,8 @@ class Resampled(Convolution):
 
     @cached_property
     def _block(self) -> Floats | None:
-        if not is_short(self.shape, self.axis):
-            return None
-        return self._lines(np.arange(self.shape[self.axis]), *self.line.stencil()).toarray()
-
-    @cached_property
-    def _transposes(self) -> tuple[Any, Any]:
-        return self.back.T, self.onto.T
+        count = self.shape[self.axis]
+        return self._lines(np.arange(count), *self.line.stencil()).toarray() if is_short(count) else None
 
     def apply(self, values: Floats, spectra: Spectra | None = None) -> Floats:
         if self._block is not None:
@@ -54,7 +49,7 @@ class Resampled(Convolution):
     def apply_transposed(self, values: Floats) -> Floats:
         if self._block is not None:
             return along(self._block.T, values, self.shape, self.axis)
-        return self._through(self._transposes[0], self._hidden.apply_transposed, self._transposes[1], values)
+        return self._through(self.back.T, self._hidden.apply_transposed, self.onto.T, values)
 
     def _through(self, first: Any, convolve: Any, last: Any, values: Floats) -> Floats:
         lines = values.reshape(self.shape).swapaxes(0, self.axis)
