@@ -54,7 +54,7 @@ def threads():
     )
     agree(one, two, 1e-9)
     work = "Assembly and one step, 1024² nodes, two threads"
-    yield work, "One thread", seconds(fast), seconds(slow), f"{slow / fast:.3g}×", "≥ 1.4×"
+    yield work, "One thread", seconds(fast), seconds(slow), f"{slow / fast:.3g}×"
 
 
 def _grown(name, size):

@@ -61,28 +61,28 @@ def decision_process(matrices, rhs):
 
 
 def rows():
-    """Work, peer, our time, its time, and the target for their ratio."""
+    """Work, peer, our time, its time, and their ratio."""
     work = "One step, 512² nodes, 4 controls with cross terms"
     bellman, start = problems.first_step(problems.cross_terms(), problems.square(512), 0.1)
     ours, time = fastest(lambda: ipde.howard(bellman, start=start, tol=TOL))
     stacked, rhs = sparse.vstack(bellman.matrices, format="csr"), np.concatenate(bellman.rhs)
 
-    def against(name, target, *runs):
+    def against(name, *runs):
         found = [fastest(run) for run in runs]
         for values, _ in found:
             agree(ours.values, values)
         best = min(taken for _, taken in found)
-        return work, name, seconds(time), seconds(best), f"{best / time:.3g}×", f"≥ {target}×"
+        return work, name, seconds(time), seconds(best), f"{best / time:.3g}×"
 
-    yield against("Howard with `spsolve`", 10, lambda: plain_howard(stacked, rhs, start, by_spsolve))
+    yield against("Howard with `spsolve`", lambda: plain_howard(stacked, rhs, start, by_spsolve))
     process = decision_process(bellman.matrices, bellman.rhs)
     process.bellman_operator(start)  # compiles
-    yield against("QuantEcon `DiscreteDP`", 10, lambda: -process.solve("policy_iteration", v_init=-start).v)
+    yield against("QuantEcon `DiscreteDP`", lambda: -process.solve("policy_iteration", v_init=-start).v)
     tunings = [lambda r=r: plain_howard(stacked, rhs, start, by_fresh_pyamg(r)) for r in (1e-2, 1e-3, 1e-5)]
-    yield against("Howard with a fresh PyAMG solver", 3, *tunings)
+    yield against("Howard with a fresh PyAMG solver", *tunings)
 
     work = "One step, 8,192 nodes, 2 controls with singular jumps"
     bellman, start = problems.first_step(problems.singular_jumps(), problems.square(8192, 1, 4), 0.01)
     ours, time = fastest(lambda: ipde.howard(bellman, start=start, tol=TOL))
     stacked, rhs = np.vstack([matrix.toarray() for matrix in bellman.matrices]), np.concatenate(bellman.rhs)
-    yield against("Howard with dense LU", 100, lambda: plain_howard(stacked, rhs, start, by_dense_lu))
+    yield against("Howard with dense LU", lambda: plain_howard(stacked, rhs, start, by_dense_lu))

@@ -5,6 +5,8 @@ stays so when any one of its counts, or all, are doubled, so that errors which c
 fastest shape. Neither extrapolates. Times include building the problem and its matrices.
 """
 
+from functools import partial
+
 import numpy as np
 import QuantLib as ql
 from measure import fastest, seconds
@@ -47,8 +49,43 @@ def averaged(payoff, nodes):
     return values
 
 
-def our_put(nodes, steps):
-    put = lambda x: np.maximum(STRIKE - STRIKE * np.exp(x), 0)
+def put(x):
+    return np.maximum(STRIKE - STRIKE * np.exp(x), 0)
+
+
+def call(x):
+    return np.maximum(STRIKE * np.exp(x) - STRIKE, 0)
+
+
+def black_scholes(volatility):
+    """S = K = 100, r = 0.05."""
+    surface = ql.BlackVolTermStructureHandle(ql.BlackConstantVol(TODAY, ql.NullCalendar(), volatility, ql.Actual360()))
+    return ql.BlackScholesMertonProcess(ql.QuoteHandle(ql.SimpleQuote(100)), flat(0.0), flat(0.05), surface)
+
+
+def their_put(process, exercise, damping=0):
+    engine = lambda nodes, steps: ql.FdBlackScholesVanillaEngine(process, steps, nodes, damping)
+    return lambda nodes, steps: priced(ql.Option.Put, exercise, engine(nodes, steps))
+
+
+def our_european_put(nodes, steps):
+    """In the logarithm of the forward price, where the boundary value does not depend on time."""
+    line = ipde.clustered(-0.7, 0.7, nodes, around=0, width=0.5)
+    problem = ipde.Problem(ipde.Control(volatility=0.2, drift=-0.02), initial=averaged(put, line), boundary=put)
+    return np.exp(-0.05) * ipde.solve(problem, ipde.Grid(line), 1, steps, stepping=ipde.BDF2(), tol=1e-7)(0.05)
+
+
+def european_put():
+    """σ = 0.2, T = 1."""
+    process, exercise = black_scholes(0.2), ql.EuropeanExercise(TODAY + 360)
+    reference = priced(ql.Option.Put, exercise, ql.AnalyticEuropeanEngine(process))
+    return (
+        tuned(our_european_put, reference, 1e-4, [(100, 25), (100, 32), (100, 40)]),
+        tuned(their_put(process, exercise, damping=1), reference, 1e-4, [(200, 20), (200, 30), (200, 40)]),
+    )
+
+
+def our_american_put(nodes, steps):
     line = ipde.clustered(-0.3, 0.9, nodes, around=0, width=0.3)
     stock = ipde.Control(volatility=0.2, drift=0.03, discount=0.05)
     problem = ipde.Problem(stock, initial=averaged(put, line), boundary=put, lower_obstacle=put)
@@ -57,56 +94,72 @@ def our_put(nodes, steps):
 
 
 def american_put():
-    """S = K = 100, r = 0.05, σ = 0.2, T = 1."""
-    volatility = ql.BlackVolTermStructureHandle(ql.BlackConstantVol(TODAY, ql.NullCalendar(), 0.2, ql.Actual360()))
-    process = ql.BlackScholesMertonProcess(ql.QuoteHandle(ql.SimpleQuote(100)), flat(0.0), flat(0.05), volatility)
-    put = lambda engine: priced(ql.Option.Put, ql.AmericanExercise(TODAY, TODAY + 360), engine)
-    reference = put(ql.QdFpAmericanEngine(process, ql.QdFpAmericanEngine.highPrecisionScheme()))
-    theirs = lambda nodes, steps: put(ql.FdBlackScholesVanillaEngine(process, steps, nodes))
+    """σ = 0.2, T = 1."""
+    process, exercise = black_scholes(0.2), ql.AmericanExercise(TODAY, TODAY + 360)
+    engine = ql.QdFpAmericanEngine(process, ql.QdFpAmericanEngine.highPrecisionScheme())
+    reference = priced(ql.Option.Put, exercise, engine)
     return (
-        tuned(our_put, reference, 1e-4, [(100, 20), (100, 27), (100, 35)]),
-        tuned(theirs, reference, 1e-4, [(500, 3500), (500, 5000), (500, 7000)]),
+        tuned(our_american_put, reference, 1e-4, [(100, 20), (100, 27), (100, 35)]),
+        tuned(their_put(process, exercise), reference, 1e-4, [(500, 3500), (500, 5000), (500, 7000)]),
     )
 
 
-def our_bates(spot, nodes, variances, steps):
+def our_heston(payoff, spot, jumps, nodes, variances, steps):
     """In the logarithm of the forward price, where the boundary value does not depend on time."""
-    jumps, call = levy.Merton(0.2, -0.5, 0.4), lambda x, v=None: np.maximum(STRIKE * np.exp(x) - STRIKE, 0)
-    compensator, cross = jumps.martingale_drift(), lambda x, v: -0.5 * 0.25 * v / 2
+    compensator, cross = jumps.martingale_drift() if jumps else 0.0, lambda x, v: -0.5 * 0.25 * v / 2
     stock = ipde.Control(
         diffusion=[[lambda x, v: v / 2, cross], [cross, lambda x, v: 0.25**2 * v / 2]],
         drift=[lambda x, v: compensator - v / 2, lambda x, v: 2 * (0.04 - v)],
-        jumps=ipde.Jumps(jumps, axis=0),
+        jumps=ipde.Jumps(jumps, axis=0) if jumps else None,
     )
-    half = nodes // 2
-    grid = ipde.Grid(np.arange(-half, round(1.4 * half) + 1) * 0.6 / half, np.linspace(0, 0.16, variances))
-    initial = np.repeat(averaged(call, grid.axes[0])[:, None], variances, axis=1)
-    problem = ipde.Problem(stock, initial=initial, boundary=[lambda x, v: call(x), "reflecting"])
+    line = np.arange(-(nodes // 2), round((0.65 if jumps else 0.5) * nodes) + 1) / nodes
+    grid = ipde.Grid(line, ipde.clustered(0, 0.16, variances, around=0.04, width=0.08))
+    initial = np.repeat(averaged(payoff, line)[:, None], variances, axis=1)
+    problem = ipde.Problem(stock, initial=initial, boundary=[lambda x, v: payoff(x), "reflecting"])
     solution = ipde.solve(problem, grid, 0.5, steps, stepping=ipde.BDF2(), tol=1e-5)
     return np.exp(-0.015) * solution(np.log(spot / STRIKE) + 0.015, 0.04)
 
 
-def bates_call(spot):
-    """K = 100, T = 0.5, r = 0.03, v0 = θ = 0.04, κ = 2, ξ = 0.25, ρ = -0.5, λ = 0.2, jumps N(-0.5, 0.4²)."""
-    quote = ql.QuoteHandle(ql.SimpleQuote(spot))
-    model = ql.BatesModel(ql.BatesProcess(flat(0.03), flat(0.0), quote, 0.04, 2, 0.04, 0.25, -0.5, 0.2, -0.5, 0.4))
-    call = lambda engine: priced(ql.Option.Call, ql.EuropeanExercise(TODAY + 180), engine)
-    reference = call(ql.BatesEngine(model, 192))
-    theirs = lambda nodes, variances, steps: call(ql.FdBatesVanillaEngine(model, steps, nodes, variances))
+def heston_market(spot):
+    """r = 0.03, v0 = θ = 0.04, κ = 2, ξ = 0.25, ρ = -0.5."""
+    return flat(0.03), flat(0.0), ql.QuoteHandle(ql.SimpleQuote(spot)), 0.04, 2, 0.04, 0.25, -0.5
+
+
+def heston_put():
+    """S = K = 100, T = 0.5."""
+    model = ql.HestonModel(ql.HestonProcess(*heston_market(100)))
+    price = partial(priced, ql.Option.Put, ql.EuropeanExercise(TODAY + 180))
+    reference = price(ql.AnalyticHestonEngine(model, 192))
+    theirs = lambda nodes, variances, steps: price(ql.FdHestonVanillaEngine(model, steps, nodes, variances))
     return (
-        tuned(lambda *counts: our_bates(spot, *counts), reference, 1e-3, [(30, 6, 6), (30, 8, 8), (24, 6, 8)]),
+        tuned(partial(our_heston, put, 100, None), reference, 1e-3, [(20, 6, 6), (20, 6, 9), (16, 6, 8)]),
+        tuned(theirs, reference, 1e-3, [(50, 10, 10), (50, 7, 5), (70, 7, 5)]),
+    )
+
+
+def bates_call(spot):
+    """K = 100, T = 0.5, λ = 0.2, jumps N(-0.5, 0.4²)."""
+    model = ql.BatesModel(ql.BatesProcess(*heston_market(spot), 0.2, -0.5, 0.4))
+    price = partial(priced, ql.Option.Call, ql.EuropeanExercise(TODAY + 180))
+    reference = price(ql.BatesEngine(model, 192))
+    ours = lambda *counts: our_heston(call, spot, levy.Merton(0.2, -0.5, 0.4), *counts)
+    theirs = lambda nodes, variances, steps: price(ql.FdBatesVanillaEngine(model, steps, nodes, variances))
+    return (
+        tuned(ours, reference, 1e-3, [(24, 6, 8), (20, 6, 8), (20, 5, 9)]),
         tuned(theirs, reference, 1e-3, [(50, 10, 10), (50, 7, 5), (70, 7, 5)]),
     )
 
 
 def rows():
     ql.Settings.instance().evaluationDate = TODAY
-    for work, peer, target, times in (
-        ("American put to 1e-4", "FdBlackScholesVanillaEngine", 30, american_put),
-        ("Bates call to 1e-3, spot 100", "FdBatesVanillaEngine", 3, lambda: bates_call(100)),
-        ("Bates call to 1e-3, spot 92", "FdBatesVanillaEngine", 3, lambda: bates_call(92)),
+    for work, peer, times in (
+        ("European put to 1e-4", "FdBlackScholesVanillaEngine", european_put),
+        ("American put to 1e-4", "FdBlackScholesVanillaEngine", american_put),
+        ("Heston put to 1e-3", "FdHestonVanillaEngine", heston_put),
+        ("Bates call to 1e-3, spot 100", "FdBatesVanillaEngine", lambda: bates_call(100)),
+        ("Bates call to 1e-3, spot 92", "FdBatesVanillaEngine", lambda: bates_call(92)),
     ):
         ours, theirs = times()
         ratio = f"{theirs / ours:.3g}×" if ours and theirs else "none"
         shown = (seconds(taken) if taken else "not reached" for taken in (ours, theirs))
-        yield work, f"QuantLib `{peer}`", *shown, ratio, f"≥ {target}×"
+        yield work, f"QuantLib `{peer}`", *shown, ratio

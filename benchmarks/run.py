@@ -11,7 +11,7 @@ import peers
 import pricers
 from measure import table
 
-RATIOS = ["Work", "Peer", "Ours", "Peer's", "Ratio", "Aim"]
+RATIOS = ["Work", "Peer", "Ours", "Peer's", "Ratio"]
 SECTIONS = {
     "peers": ("Beside other solvers", RATIOS, lambda: itertools.chain(peers.rows(), pricers.rows(), costs.threads())),
     "growth": ("Ten times the size", ["Assembly and one step", "Time", "Ratio", "Memory", "Ratio"], costs.growth),

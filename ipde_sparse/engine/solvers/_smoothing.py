@@ -6,6 +6,8 @@ blocks' values are read from the guess, which follows the result in one array. W
 to save memory and its traffic; the diagonal makes up for their rounding, so that row sums stay exact.
 """
 
+from typing import Any
+
 import numpy as np
 from scipy import sparse
 
@@ -21,7 +23,7 @@ class Sweeps:
         self.take(matrix)
 
     def _allocate(self, matrix: sparse.csr_array) -> None:
-        index_type = np.uint32 if max(matrix.nnz, 2 * self.size) < 2**32 else np.uint64
+        index_type: Any = np.uint32 if max(matrix.nnz, 2 * self.size) < 2**32 else np.uint64
         marks = np.empty((self.size, 3), index_type)  # where a row starts, turns and ends
         links = np.empty(matrix.nnz, index_type), np.empty(matrix.nnz, np.float32)
         self._rows = marks, *links, np.empty((self.size, 2), np.float32), np.empty(self.size)
@@ -100,11 +102,11 @@ def _sweep(
         settled[i - start] = earlier - beside[i, 0] * carried
         values[i] = carried = (earlier + later) * inverse[i] - beside[i, 0] * inverse[i] * carried
     for back in range(start, end):
-        i = end - one - (back - start)
-        total = settled[i - start]
-        for p in range(np.uintp(marks[i, 1]), np.uintp(marks[i, 2])):
+        k = end - one - (back - start)
+        total = settled[k - start]
+        for p in range(np.uintp(marks[k, 1]), np.uintp(marks[k, 2])):
             total -= entries[p] * values[columns[p]]
-        values[i] = carried = total * inverse[i] - beside[i, 1] * inverse[i] * carried
+        values[k] = carried = total * inverse[k] - beside[k, 1] * inverse[k] * carried
 
 
 @kernel
