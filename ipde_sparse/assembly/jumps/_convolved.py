@@ -113,7 +113,7 @@ class _Kernel:
             kept = kept - self._diffuse_small(rule, jumps, cells, spreads)
         if self._sloped is not None:
             overshoots = [_overshoot(*each) for each in zip(cells, spreads, self._counts, strict=True)]
-            for kernel, factor in zip(self._sloped, [1, *overshoots], strict=True):
+            for kernel, factor in zip(self._sloped, [np.ones(1), *overshoots], strict=True):
                 _deposit(kernel, spreads, kept * factor, self._counts, self._wraps)
         beyond = self._beyond(cells)
         self.far.append((jumps[:, beyond], rule.weights[beyond]))

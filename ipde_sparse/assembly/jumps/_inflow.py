@@ -62,12 +62,12 @@ class _Line:
         self._places, lines = np.concatenate([-low, line.size - 1 + high]), [*grid.axes]
         lines[axis] = np.concatenate([line[0] - low * step, line[-1] + high * step])
         self._points = [x.swapaxes(axis, -1).ravel() for x in np.meshgrid(*lines, indexing="ij")]
-        self._shape = np.broadcast_to(0, grid.shape).swapaxes(axis, -1).shape
+        self._shape: tuple[int, ...] = np.broadcast_to(0, grid.shape).swapaxes(axis, -1).shape
 
     def inflow(self, t: float) -> Floats:
         total = np.zeros(self._shape)
         _add_reached(
-            self._reversed, self._places, self._boundary.at(t, self._points), total.reshape(-1, total.shape[-1])
+            self._reversed, self._places, self._boundary.at(t, self._points), total.reshape(-1, self._shape[-1])
         )
         return total.swapaxes(self._axis, -1)
 

@@ -7,7 +7,7 @@ rule of O(∛n) atoms, which keeps the second order where u is smooth.
 
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -59,13 +59,13 @@ class _Beyond(NamedTuple):
 
     def inflow(self, boundary: Boundary, t: float, size: int) -> Floats:
         sums = (np.bincount(rows, weights * value(t, x), size) for value, rows, x, weights in self.terms(boundary))
-        return sum(sums, np.zeros(size))
+        return functools.reduce(np.add, sums, np.zeros(size))
 
 
 class _TimedInflow:
     """What the `kept` jumps of some rows bring in, at any time."""
 
-    def __init__(self, kept: list[tuple[Ints, _Beyond]], nodes: Nodes, boundary: Boundary) -> None:
+    def __init__(self, kept: Sequence[tuple[Ints, _Beyond]], nodes: Nodes, boundary: Boundary) -> None:
         self._kept, self._nodes, self._boundary, self._calls = kept, nodes, boundary, 0
 
     def __call__(self, t: float) -> Floats:
@@ -99,7 +99,7 @@ class Scatter:
         # The sides across which u is discontinuous.
         self._cuts = [(axis, end) for axis in moving for end in (0, 1) if boundary.kinds[axis][end] == "outside"]
         self._rule = rule = self._quadrature(slopes, _PERIODS if wraps else 1)
-        if self._cuts and measure.dim == 1 and measure._is_spread:
+        if self._cuts and measure.dim == 1 and measure._is_spread and rule.weights.size:
             self._rule = rule = Rule(*(each[np.argsort(rule.points[:, 0])] for each in rule))
             self._stretches = stretches(measure, rule.points[:, 0], rule.weights)
         else:
@@ -113,9 +113,10 @@ class Scatter:
         finest = np.array([np.diff(line).min() for line in grid.axes])
         # A cluster of nodes asks for closer atoms, but two nodes that nearly coincide must not ask for millions.
         least, most = (1 / 128, 1 / 8) if measure.dim == 1 else (1, 1) if sizes.variables else (1 / 4, 1 / 2)
-        if measure.dim == 1 and sizes.variables and self._cuts:  # condensed bins need sharp ends to be cut well
-            most = least
-        resolution = np.clip(16 * finest, least * widths, most * widths)
+        cells = 16
+        if measure.dim == 1 and self._cuts:  # a discontinuity asks for the mesh, and for condensed bins with sharp ends
+            cells = 0 if sizes.variables else 2
+        resolution = np.clip(cells * finest, least * widths, most * widths)
         empty = Rule(np.zeros((0, measure.dim)), np.zeros(0), np.zeros(0))
         rule = Rule(*map(np.concatenate, zip(empty, *sizes.rules(slopes, resolution, spans), strict=True)))
         if measure.dim > 1 or not measure._is_spread:

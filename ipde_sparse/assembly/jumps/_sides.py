@@ -5,6 +5,7 @@ on an axis with three places to a node, for the shares of atoms below, on and ab
 the side lies outside. A scattered atom stands for a stretch of its density, and is cut where that crosses the side.
 """
 
+import functools
 import math
 from collections.abc import Callable
 
@@ -23,13 +24,12 @@ def parted_factor(thirds: Floats, axis: int, boundary: Boundary) -> tuple[Convol
     """The factor of a kernel in `thirds` of cells, the weight that it sends just beyond the sides, and its inflow."""
     grid, centre = boundary.grid, thirds.size // 2
     count, opens = grid.shape[axis], [kind == "outside" for kind in boundary.kinds[axis]]
-    leaving, flows = np.zeros(grid.shape), []
+    leaving, flows = np.zeros(grid.shape), list[Flow]()
     for end, direction in enumerate((-1, 1)):
         weights = _along(thirds[centre + direction :: 3 * direction][:count][::-direction].copy(), axis, boundary)
         if opens[end] and weights.any():
-            points, shape = _face(boundary, axis, end, 2 * SNAP)
             leaving += weights
-            flows.append(lambda t, w=weights, x=points, shape=shape: w * boundary.at(t, x).reshape(shape))
+            flows.append(functools.partial(_just_beyond, boundary, weights, *_face(boundary, axis, end, 2 * SNAP)))
     thirds[centre - 1 : centre + 2] = 0
     radius = np.abs(np.flatnonzero(thirds) - centre).max(initial=0)
     places = np.arange(opens[0] - 1, 3 * count - 1 - opens[1])
@@ -37,6 +37,10 @@ def parted_factor(thirds: Floats, axis: int, boundary: Boundary) -> tuple[Convol
     onto = csr(np.ones(places.size, dtype=int), (places + 1) // 3, np.ones(places.size), count)
     back = csr(np.ones(count, dtype=int), 3 * np.arange(count) - places[0], np.ones(count), places.size)
     return Resampled(back, line, onto, grid.shape, axis), leaving.ravel(), flows
+
+
+def _just_beyond(boundary: Boundary, weights: Floats, points: list[Floats], shape: tuple[int, ...], t: float) -> Floats:
+    return weights * boundary.at(t, points).reshape(shape)
 
 
 def continuation(kernel: Floats, overshoot: Floats, axis: int, end: int, boundary: Boundary) -> list[Flow]:
