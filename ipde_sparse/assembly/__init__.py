@@ -1,7 +1,9 @@
-"""From a stated problem to matrices: stencils, jump quadrature, boundaries."""
+"""From a stated problem to the rows that its choices offer. `Scheme` gives the equation of any `Step`."""
 
-from ._parts import InTime
-from ._scheme import Scheme, Side, Weights
+from ._choices import Explicit, Step
+from ._control import Shares
+from ._events import Happened
+from ._scheme import Scheme
 from ._system import System, assemble, check_positive
 
-__all__ = ["InTime", "Scheme", "Side", "System", "Weights", "assemble", "check_positive"]
+__all__ = ["Explicit", "Happened", "Scheme", "Shares", "Step", "System", "assemble", "check_positive"]

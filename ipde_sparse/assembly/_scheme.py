@@ -1,215 +1,211 @@
-"""A problem on a grid, as a source of discrete Bellman equations for any time, step length and weighting.
+"""A problem on a grid, as a source of discrete Bellman equations for any time, step length and time stepping.
 
-With weights (θ, ϑ, ρ) on the local, jump and reaction terms, control k has
-
-    G_k = -θ L_k - ϑ J_k + ρ c_k,    forcing_k = ρ f_k + ϑ inflow_k,
-
-and an implicit step is (I + dt·G_k) u = known + dt·forcing_k. Fixed rows read u = boundary value.
+Its choices are numbered in this order: the controls, the switches to each regime, the interventions, the obstacles.
 """
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Iterator, Mapping
 from functools import partial
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
-from .._types import Floats, Ints
+from .._types import Flags, Floats
 from ..engine import Layout, sign_of
-from ..engine.operators import Generator, Links, Term
-from ..engine.policy import NONE, Equation, Family
-from ..errors import IllPosedError, ProblemError
-from ..model import Field, Grid, Problem, Regimes
+from ..engine.operators import Generator, Products
+from ..engine.policy import MOVE, Choice, Equation, Rows, Wording, obstacles, stopping
+from ..errors import ProblemError
+from ..model import Grid, Problem, Regimes
 from ..parallel import Team, require
-from ._parts import InTime, Kernels, Matrices, Parts
-from ._regimes import Stack
-from .geometry import Nodes
-
-
-class Weights(NamedTuple):
-    local: float = 1.0
-    jumps: float = 1.0
-    reaction: float = 1.0
+from ._choices import ControlChoice, Frame, InterventionChoice, Step, switches
+from ._control import Shares
+from ._regime import Held, Regime
+from ._searched import SearchedControl, SearchedImpulse
+from ._setting import Setting
+from ._stack import Stack
+from ._variables import Variables
+from .geometry import Nodes, unchanged
 
 
 class Scheme:
-    """`matrices[k](t)`, `forcing[k](t)`, `free(t)` and `held(t)` for the owned rows of all regimes."""
-
     def __init__(self, problem: Problem | Regimes, grid: Grid, order: int, team: Team) -> None:
         _check(problem, grid, order, team)
-        self.grid = grid
-        self.regimes = len(problem.problems) if isinstance(problem, Regimes) else None
-        problems = problem.problems if isinstance(problem, Regimes) else (problem,)
-        # Not a method: a Bellman keeps this, and must pickle without the scheme and the user's functions.
-        self.describe = partial(_describe, grid, self.regimes)
-        self.sign = sign_of(problems[0].sense)
-        self.nodes = nodes = Nodes(grid, team)
-        starts = [regime * grid.size + nodes.first for regime in range(len(problems))]
-        self.partition = team.partition(
-            len(problems) * grid.size, [range(start, start + nodes.size) for start in starts]
-        )
-        kernels = Kernels()
-        self.parts = parts = [
-            Parts(one, nodes, order, f" in regime {i}" if self.regimes else "", kernels)
+        self._coupling = problem if isinstance(problem, Regimes) else Regimes([problem])
+        problems, stacked = self._coupling.problems, isinstance(problem, Regimes)
+        self.grid, self.sign = grid, sign_of(problems[0].sense)
+        self.shape = (len(problems), *grid.shape) if stacked else grid.shape
+        self.stack = stack = Stack(len(problems), stacked, Nodes(grid, team))
+        self.partition = stack.partition
+        self.regimes = regimes = [
+            Regime(one, Setting(one, stack.nodes, order, f" in regime {i}" * stacked, stack.kernels))
             for i, one in enumerate(problems)
         ]
-        self.closed: list[Ints] = []  # per control, the rows of regimes that lack it
-        self.switches: InTime[list[tuple[Generator, Floats]]] = InTime(lambda t: [], False)
-        if isinstance(problem, Regimes):
-            self._stack(problem, Stack(len(parts), nodes, self.partition, kernels))
-        else:
-            self.matrices, self.forcing = parts[0].matrices, parts[0].forcing
-            self.free, self.held = parts[0].free, parts[0].held
-        # A control's number has a name only if it means the same in every regime.
-        numbers = range(max(len(one.controls) for one in problems))
-        stated = [{one.controls[k].name for one in problems if k < len(one.controls)} for k in numbers]
-        names = [each.pop() if len(each) == 1 else None for each in stated]
-        if isinstance(problem, Regimes) and problem.switching_cost is not None:
-            names += [f"switch to regime {target}" for target in range(len(parts))]
-        self.layout = Layout(grid.axes, grid.periodic, self.regimes, tuple(names))
-
-    def _stack(self, regimes: Regimes, stack: Stack) -> None:
-        parts, counts = self.parts, [len(part.matrices) for part in self.parts]
-        self.free = InTime(lambda t: np.concatenate([p.free(t) for p in parts]), any(p.free.timed for p in parts))
-        self.held = InTime(lambda t: stack.held([p.held(t) for p in parts]), any(p.held.timed for p in parts))
-        self.matrices, self.forcing = [], []
-
-        def add(control: int) -> None:
-            # A regime that lacks the control repeats its last one, and is closed to it.
-            matrices = [part.matrices[min(control, len(part.matrices) - 1)] for part in parts]
-            forcing = [part.forcing[min(control, len(part.forcing) - 1)] for part in parts]
-            self.matrices.append(
-                InTime(
-                    lambda t: stack.matrices([one(t) for one in matrices], regimes.rates, self.free(t)),
-                    any(one.timed for one in matrices),
-                )
+        self.controls = [
+            ControlChoice(
+                [r.controls[min(k, len(r.controls) - 1)] for r in regimes],
+                [k >= len(r.controls) for r in regimes],
+                stack,
             )
-            self.forcing.append(
-                InTime(lambda t: stack.forcing([one(t) for one in forcing]), any(one.timed for one in forcing))
-            )
-            self.closed.append(stack.rows_without(control, counts))
+            for k in range(max(len(one.controls) for one in problems))
+        ]
+        self.interventions = [
+            InterventionChoice([r.interventions[k] if k < len(r.interventions) else None for r in regimes], stack)
+            for k in range(max(len(one.interventions) for one in problems))
+        ]
+        self.switches = len(problems) * (self._coupling.switching_cost is not None)
+        self.timed = any(regime.timed for regime in regimes)
+        self.bounded = any(one.lower_obstacle is not None or one.upper_obstacle is not None for one in problems)
+        self.control_names = _common_names([one.controls for one in problems])
+        self.intervention_names = _common_names([one.interventions for one in problems])
+        moves = [f"switch to regime {target}" for target in range(self.switches)]
+        names = *self.control_names, *moves, *self.intervention_names
+        self.layout = Layout(grid.axes, grid.periodic, len(problems) if stacked else None, names)
+        # Not a method: a Bellman keeps this, and must pickle without the scheme and the user's functions.
+        self._wording = Wording(partial(_describe, grid, stacked), _IF_SINGULAR, self._if_closed())
+        self._identity: Generator | None = None
+        self._frames: dict[float, Frame] = {}
+        self._frees: list[Flags] | None = None
 
-        for control in range(max(counts)):
-            add(control)
-        if regimes.switching_cost is not None:
-            self.switches = InTime(lambda t: stack.switches(regimes.switching_cost, self.free(t)), self.free.timed)
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.grid.shape if self.regimes is None else (self.regimes, *self.grid.shape)
-
-    @property
-    def timed(self) -> bool:
-        return self.held.timed or any(a.timed or b.timed for a, b in zip(self.matrices, self.forcing, strict=True))
-
-    def initial(self) -> Floats:
-        return self.partition.gather(np.concatenate([part.initial() for part in self.parts]))
-
-    def blame(self, control: int, row: int) -> str:
-        """A control and an owned row, in words."""
-        regime, node = divmod(row, self.nodes.size)
-        names = self.parts[regime].names
-        return f"{names[min(control, len(names) - 1)]} at {self.nodes.describe(node)}"
-
-
-class Side:
-    """The terms of a scheme under one set of weights: one side of a time step, or a stationary equation."""
-
-    def __init__(self, scheme: Scheme, weights: Weights = Weights(), *, stationary: bool = False) -> None:
-        self.scheme, self._weights, self._stationary = scheme, weights, stationary
-        timed = any(one.timed for one in scheme.matrices)
-        self.family = InTime(self._family, timed)
-        self.least_discount = InTime(self._least_discount, timed)
-        self.forcing = InTime(self._forcing, any(one.timed for one in scheme.forcing))
-
-    def _family(self, t: float) -> Family:
-        scheme = self.scheme
-        shared: dict[Hashable, tuple[Floats, tuple[Term, ...]]] = {}  # by controls that differ only in L
-        generators = [self._generator(matrices(t), t, shared) for matrices in scheme.matrices]
-        if self._stationary:
-            for control, generator in enumerate(generators):
-                if generator.loss.min(initial=0) < 0:
-                    raise IllPosedError(
-                        f"The discount of {scheme.blame(control, int(generator.loss.argmin()))} is negative, so the "
-                        "stationary equation is no M-matrix problem. Make it ≥ 0, or solve over a finite horizon."
-                    )
-        return Family(generators + [switch for switch, _ in scheme.switches(t)], scheme.partition, scheme.describe)
-
-    def _generator(
-        self, matrices: Matrices, t: float, shared: dict[Hashable, tuple[Floats, tuple[Term, ...]]]
-    ) -> Generator:
-        local, jumps, reaction = self._weights
-        partition, free = self.scheme.partition, self.scheme.free(t)
-        links, weight = matrices.local, local
-        if matrices.scattered is not None and jumps:
-            links, weight = Links.of(local * links.matrix + jumps * matrices.scattered, partition.indices), 1.0
-        key = _key(matrices.discount), _key(matrices.leaving), id(matrices.terms)
-        if key not in shared:
-            shared[key] = (
-                np.where(free, reaction * matrices.discount + jumps * matrices.leaving, float(self._stationary)),
-                matrices.terms if jumps == 1 else tuple((jumps * r, f) for r, f in matrices.terms if jumps),
-            )
-        return Generator(links, weight, *shared[key], partition)
-
-    def _least_discount(self, t: float) -> float:
-        least = min(float(np.min(matrices(t).discount)) for matrices in self.scheme.matrices)
-        return -self.scheme.partition.max(-least)[0] * self._weights.reaction
-
-    def _forcing(self, t: float) -> list[Field]:
-        _, jumps, reaction = self._weights
-        each = [one(t) for one in self.scheme.forcing]
-        keys = [(_key(source), _key(inflow)) for source, inflow in each]
-        distinct = dict(zip(keys, each, strict=True))
-        totals = {key: reaction * source + jumps * inflow for key, (source, inflow) in distinct.items()}
-        return [totals[key] for key in keys]
-
-    def equation(self, t: float, scale: float, known: Floats | Sequence[Floats]) -> Equation:
-        """(I + scale·G_k) u = known + scale·forcing_k, without the identity if stationary.
-
-        `known` is for the owned rows, and may differ by control.
-        """
-        scheme, held, family = self.scheme, self.scheme.held(t), self.family(t)
-        if not self._stationary and 1 + scale * self.least_discount(t) <= 1e-12:
-            self._refuse_step(t, scale)
-        rhs: list[Floats] = []
-        same: dict[int, Floats] = {}  # controls with equal data share their right-hand side
-        for control, forcing in enumerate(self.forcing(t)):
-            if id(forcing) in same:
-                rhs.append(same[id(forcing)])
-                continue
-            vector = (known if isinstance(known, np.ndarray) else known[control]) + scale * forcing
-            vector[held.rows] = held.values
-            if scheme.closed:
-                vector[scheme.closed[control]] = np.inf
-            elif isinstance(known, np.ndarray):
-                same[id(forcing)] = vector
-            rhs.append(vector)
-        if family.instant:
-            rhs += [scheme.sign * scale * cost for _, cost in scheme.switches(t)]
-        lower = NONE if held.lower is None else held.lower
-        upper = NONE if held.upper is None else held.upper
-        return Equation(family, 0.0 if self._stationary else 1.0, scale, rhs, scheme.sign, lower, upper)
-
-    def _refuse_step(self, t: float, scale: float) -> None:
-        least = self.least_discount(t)
-        discounts = [matrices(t).discount for matrices in self.scheme.matrices]
-        control = int(np.argmin([np.min(discount) for discount in discounts]))
-        place = self.scheme.blame(control, int(np.argmin(discounts[control])))
-        _, place = self.scheme.partition.worst(-float(np.min(discounts[control])), place)
-        raise IllPosedError(
-            f"A step of {scale:g} is too long for the negative discount {least / self._weights.reaction:g} of {place}: "
-            f"the step matrix would not be an M-matrix. Take steps shorter than {-1 / least:.6g}."
+    def _if_closed(self) -> str:
+        each = [part for regime in self.regimes for part in regime.controls]
+        listed = [one.name + "".join(f", for any {name!r}" for name in one.variables.names) for one in each[:4]]
+        return (
+            f"There an infinite source, or motion across a constrained side, forbids {' and '.join(listed)}"
+            f"{' and the others' * (len(each) > 4)}. Widen the bounds of the variables, or add a choice that is "
+            "allowed; on a constrained side it must have no diffusion, outward drift or jumps across it."
         )
 
+    def initial(self) -> Floats:
+        return self.partition.gather(np.concatenate([regime.initial() for regime in self.regimes]))
 
-def _key(field: Field) -> Hashable:
-    """Equal for equal numbers, and for one and the same array."""
-    return field if isinstance(field, float) else (id(field),)
+    def refuse_events(self) -> None:
+        if events := [event for regime in self.regimes for event in regime.events]:
+            raise ProblemError(
+                f"A stationary problem has no time, so {events[0].name} cannot happen. Drop it, or use solve."
+            )
+
+    def variables(self) -> Iterator[tuple[int, int, Variables]]:
+        """The regime, the number of the choice, and its variables, for each choice that has some."""
+        for index, regime in enumerate(self.regimes):
+            moves = enumerate(regime.interventions, start=len(self.controls) + self.switches)
+            for number, part in (*enumerate(regime.controls), *moves):
+                if part.variables.names:
+                    yield index, number, part.variables
+
+    def fix(self, t: float, chosen: Mapping[str, Any]) -> None:
+        """Hold all variables at these coefficients, which may have a first axis for the regimes."""
+        if unknown := set(chosen) - {name for *_, variables in self.variables() for name in variables.names}:
+            raise ProblemError(f"chosen has {unknown.pop()!r}, which is no variable of any `choose`; drop it.")
+        for index, _, variables in self.variables():
+            stacked = {
+                name
+                for name, value in chosen.items()
+                if self.stack.stacked and not callable(value) and np.shape(value) == self.shape
+            }
+            variables.fix(t, {name: value[index] if name in stacked else value for name, value in chosen.items()})
+
+    def frame(self, t: float) -> Frame:
+        """What holds at `t` whatever is chosen. A step needs those of both its ends."""
+        t, stack = t if self.timed else 0.0, self.stack
+        if t not in self._frames:
+            frees = [regime.setting.stencil(t).free for regime in self.regimes]
+            if not unchanged(frees, self._frees):
+                self._frees, self._free = frees, frees[0] if len(frees) == 1 else np.concatenate(frees)
+                self._coupled = self.partition.gather(self._free)
+                self._coupled = self._coupled if self._coupled.any() else ~self._coupled
+                rates, costs = self._coupling.rates, self._coupling.switching_cost
+                self._rates = None if rates is None else stack.between(rates, self._free)
+                self._switches = [] if costs is None else switches(costs, self.sign, self._free, stack)
+            frame = Frame(
+                self._free,
+                self._joined([regime.held(t) for regime in self.regimes]),
+                self._rates,
+                {},
+                self._coupled,
+                self._switches,
+            )
+            self._frames = {**dict([*self._frames.items()][-1:]), t: frame}
+        return self._frames[t]
+
+    def _joined(self, each: list[Held]) -> Held:
+        if len(each) == 1:
+            return each[0]
+        lower = self.stack.bound([one.lower for one in each], -np.inf)
+        upper = self.stack.bound([one.upper for one in each], np.inf)
+        rows = np.concatenate([one.rows + owned.start for one, owned in zip(each, self.stack.owned, strict=True)])
+        return Held(rows, np.concatenate([one.values for one in each]), lower, upper)
+
+    def equation(self, step: Step) -> Equation:
+        old, knowns = None, [step.known] * len(self.controls)
+        if step.explicit is not None:  # first, since the new time's weights overwrite the old
+            old, products = self.frame(step.explicit.t), Products(step.explicit.values, self.partition)
+            shared = old._replace(shared={})
+            knowns = [step.known if one.searched else one.known(step, shared, products) for one in self.controls]
+        frame = self.frame(step.t)._replace(shared={})
+        choices: list[Choice] = [
+            SearchedControl(one, step, frame, old) if one.searched else one.rows(step, known, frame)
+            for one, known in zip(self.controls, knowns, strict=True)
+        ]
+        return self._with_instant_choices(choices, step.t, step.scale, frame)
+
+    def projection(self, t: float, values: Floats) -> Equation:
+        """The equation of a step of length zero: `values`, but within every constraint that holds at `t`."""
+        frame, known = self.frame(t), self.partition.local(values).copy()
+        known[frame.held.rows] = frame.held.values
+        return self._with_instant_choices([Rows(self.identity, known)] * len(self.controls), t, 1.0, frame)
+
+    @property
+    def identity(self) -> Generator:
+        self._identity = self._identity or stopping(self.partition)
+        return self._identity
+
+    def _with_instant_choices(self, choices: list[Choice], t: float, scale: float, frame: Frame) -> Equation:
+        choices += [Rows(generator, scale * cost, 0.0, scale, MOVE) for generator, cost in frame.switches]
+        for one in self.interventions:
+            choices.append(SearchedImpulse(one, self.stack.whole, t, scale) if one.searched else one.rows(t, scale))
+        if self.bounded:
+            choices += obstacles(self.identity, frame.held.lower, frame.held.upper, self.sign)
+        return Equation(choices, self.sign, self.partition, frame.coupled, self._wording)
+
+    def data_sizes(self, t: float, initial: bool) -> Floats:
+        """In each row, the largest of the obstacles, the `initial` value and the first control's source."""
+        held, source = self.frame(t).held, self.stack.field([part.at(t)[1].source for part in self.controls[0].parts])
+        sizes = np.zeros(self.partition.indices.size) + np.abs(source)
+        for side in (held.lower, held.upper):
+            sizes = sizes if side is None else np.maximum(sizes, np.where(np.isfinite(side), np.abs(side), 0))
+        return np.maximum(self.partition.gather(sizes), np.abs(self.initial()) if initial else 0)
+
+    def least_discount(self) -> float:
+        """Over all controls and processes, in the rows that were last offered."""
+        return -self.partition.max(-min(one.least_discount for one in self.controls))[0]
+
+    def fastest(self, t: float, shares: Shares) -> tuple[float, str]:
+        """The largest weight that these explicit terms take from a node's own value in unit time, and where.
+
+        For a control with variables it is the largest that the search has met.
+        """
+        frame, found = self.frame(t)._replace(shared={}), []
+        for one in self.controls:
+            if not one.searched and (made := one.generator(t, shares, False, frame)) is not one.measured:
+                one.measured, one.fastest = made, (float(made.outflow.max()), one.blame(int(made.outflow.argmax())))
+            found.append(one.fastest)
+        return self.partition.worst(*max(found, key=lambda pair: pair[0]))
 
 
-def _describe(grid: Grid, regimes: int | None, row: int) -> str:
+_IF_SINGULAR = (
+    "Add a positive discount, or a boundary value that can be reached; for a long-run average, use solve_ergodic."
+)
+
+
+def _common_names(lists: list[tuple[Any, ...]]) -> tuple[str | None, ...]:
+    """A choice's number has a name only if it means the same in every regime."""
+    stated = [{each[k].name for each in lists if k < len(each)} for k in range(max(map(len, lists)))]
+    return tuple(names.pop() if len(names) == 1 else None for names in stated)
+
+
+def _describe(grid: Grid, stacked: bool, row: int) -> str:
     """A row of the whole system, in words."""
     regime, node = divmod(row, grid.size)
-    return grid._describe(node) + (f" of regime {regime}" if regimes else "")
+    return grid._describe(node) + f" of regime {regime}" * stacked
 
 
 def _check(problem: Problem | Regimes, grid: Grid, order: int, team: Team) -> None:

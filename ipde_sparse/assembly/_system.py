@@ -2,19 +2,22 @@
 
 import math
 import numbers
+from collections.abc import Mapping
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
 from ..engine import Bellman, as_vector
-from ..engine.operators import Operator
+from ..engine.operators import Generator, Links, Operator
 from ..errors import ProblemError
 from ..model import Grid, Problem, Regimes
 from ..parallel import Team
-from ._parts import Matrices
-from ._scheme import Scheme, Side
+from ._choices import Step
+from ._control import Operators
+from ._scheme import Scheme
 
 
 class System:
@@ -34,27 +37,40 @@ class System:
 
     def __init__(self, scheme: Scheme, t: float) -> None:
         self._scheme, self._t, self._layout = scheme, t, scheme.layout
-        self._stepping = Side(scheme)
-        self._matrices = [matrices(t) for matrices in scheme.matrices]
-        self._stepping.forcing(t)
-        scheme.held(t)
+        self._operators = [[part.at(t)[0] for part in control.parts] for control in scheme.controls]
+        self._frame = scheme.frame(t)
 
     @cached_property
     def local(self) -> list[sparse.csr_array]:
-        return [matrices.local.matrix.copy() for matrices in self._matrices]
+        return [self._local_matrix(each) for each in self._operators]
 
     @cached_property
     def jumps(self) -> list[Operator]:
-        return [self._jump_operator(matrices) for matrices in self._matrices]
+        stack, found = self._scheme.stack, []
+        for each in self._operators:
+            links = stack.links([one.jumps.scattered for one in each])
+            leaving = np.zeros(stack.partition.size) + stack.field([one.jumps.leaving for one in each])
+            generator = Generator(links, leaving, stack.terms([one.jumps.terms for one in each]), stack.partition)
+            matrix = generator.matrix(0.0, -1.0)
+            found.append(matrix if isinstance(matrix, Operator) else Operator(matrix))
+        return found
 
-    def _jump_operator(self, matrices: Matrices) -> Operator:
-        total = np.zeros(self._scheme.partition.size) + matrices.leaving
-        for rate, factor in matrices.terms:
-            total += rate * factor.inside
-        if matrices.scattered is None:
-            return Operator(sparse.diags_array(-total, format="csr"), matrices.terms)
-        total += matrices.scattered.sum(axis=1)
-        return Operator(matrices.scattered - sparse.diags_array(total, format="csr"), matrices.terms)
+    def _local_matrix(self, each: list[Operators]) -> sparse.csr_array:
+        stack, blocks, leaving = self._scheme.stack, [], []
+        for regime, one in zip(self._scheme.regimes, each, strict=True):
+            inside, exits, links = regime.setting.stencil(self._t).inside, stack.nodes.full(one.exits), one.local
+            if exits.any() and inside is not None and not inside.all():
+                # An arm that the domain cuts short is linked to the nearest node that holds the boundary value.
+                from scipy.ndimage import distance_transform_edt
+
+                shape = self._scheme.grid.shape
+                nearest = distance_transform_edt(inside.reshape(shape), return_distances=False, return_indices=True)
+                columns = np.ravel_multi_index(tuple(nearest), shape).reshape(-1, 1)
+                links, exits = links.plus(Links.table(columns, exits, exits.size), exits.size), 0 * exits
+            blocks.append(links)
+            leaving.append(exits)
+        links = stack.links(blocks).plus(self._frame.rates or Links.none(0), stack.partition.size)
+        return Generator(links, np.concatenate(leaving), (), stack.partition).matrix(0.0, -1.0)
 
     def step(self, previous: ArrayLike, dt: float) -> Bellman:
         """The implicit step ``(I - dt·(L + J - c)) u = previous + dt·f``, with the boundary value moved right.
@@ -66,19 +82,22 @@ class System:
         if np.ndim(previous) > 1 and np.shape(previous) != shape:
             raise ProblemError(f"previous has shape {np.shape(previous)}; give it flat or with shape {shape}.")
         values = as_vector(previous, math.prod(shape), "previous", finite=True)
-        return Bellman._of(self._stepping.equation(self._t, float(dt), values), self._layout, values)
+        return Bellman._of(self._scheme.equation(Step(self._t, 1.0, float(dt), values)), self._layout, values)
 
     def stationary(self) -> Bellman:
         """The equation ``-(L + J - c) u = f``, with the boundary value moved right."""
-        known = np.zeros(self._scheme.partition.size)
-        return Bellman._of(Side(self._scheme, stationary=True).equation(self._t, 1.0, known), self._layout)
+        self._scheme.refuse_events()
+        step = Step(self._t, 0.0, 1.0, np.zeros(self._scheme.partition.size))
+        return Bellman._of(self._scheme.equation(step), self._layout)
 
     def __repr__(self) -> str:
-        count = len(self._matrices)
+        count = len(self._operators)
         return f"System({count} control{'s' * (count > 1)} on {self._scheme.grid!r})"
 
 
-def assemble(problem: Problem | Regimes, grid: Grid, *, t: float = 0, order: int = 2) -> System:
+def assemble(
+    problem: Problem | Regimes, grid: Grid, *, t: float = 0, order: int = 2, chosen: Mapping[str, Any] | None = None
+) -> System:
     """Build and validate the monotone operators of every control.
 
     Parameters
@@ -89,6 +108,9 @@ def assemble(problem: Problem | Regimes, grid: Grid, *, t: float = 0, order: int
         The time at which coefficients are taken.
     order : {2, 1}
         Second order wherever that stays monotone, or the paper's first-order discretisation.
+    chosen : dict, optional
+        A coefficient for each variable of a `choose`, such as ``solution.chosen``. NaN, or a value outside the
+        bounds, forbids the control or the impulse at that node.
 
     Examples
     --------
@@ -99,7 +121,11 @@ def assemble(problem: Problem | Regimes, grid: Grid, *, t: float = 0, order: int
     """
     if not isinstance(t, numbers.Real) or not math.isfinite(t):
         raise ProblemError(f"t is {t!r}; give a finite number.")
-    return System(Scheme(problem, grid, order, Team()), float(t))
+    if chosen is not None and not isinstance(chosen, Mapping):
+        raise ProblemError(f"chosen is {type(chosen).__name__}; give a dict by variable, such as solution.chosen.")
+    scheme = Scheme(problem, grid, order, Team())
+    scheme.fix(float(t), chosen or {})
+    return System(scheme, float(t))
 
 
 def check_positive(value: object, name: str) -> None:

@@ -59,7 +59,7 @@ def run_export(arguments: Namespace, console: Console) -> Status:
     else:
         bellman = system.step(system._scheme.initial(), dt)
         what, folder = f"the first implicit step (dt = {dt:g})", export(bellman, arguments.folder, **options)
-    rows, controls = system._scheme.partition.size, len(system._scheme.matrices)
+    rows, controls = system._scheme.partition.size, len(system._scheme.controls)
     record = {"name": example.name, "folder": str(folder), "format": arguments.format}
     console.answer(
         {**record, "rows": rows, "controls": controls, "dt": dt},

@@ -2,19 +2,17 @@
 
 from ._bellman import Bellman, Layout, as_vector, check_obstacles, sign_of
 from ._howard import HowardResult, check_tolerance, howard
-from ._iteration import Howard, Outcome, Stats, settle
+from ._iteration import Howard, Stats
 
 __all__ = [
     "Bellman",
     "Howard",
     "HowardResult",
     "Layout",
-    "Outcome",
     "Stats",
     "as_vector",
     "check_obstacles",
     "check_tolerance",
     "howard",
-    "settle",
     "sign_of",
 ]

@@ -1,6 +1,7 @@
 """A discrete Bellman equation as users state it, checked once into the engine's form."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -10,9 +11,9 @@ from scipy import sparse
 
 from .._types import EPS, Floats, real_array
 from ..errors import IllPosedError, MonotonicityError, ProblemError
-from ..parallel import Partition, require
-from .operators import Generator, Links, Operator
-from .policy import NONE, Equation, Family, PolicyMatrix, make_proper
+from ..parallel import Partition, over_rows, require
+from .operators import Generator, Links, Operator, summarise
+from .policy import OPPOSE, STOP, Equation, PolicyMatrix, Rows, Wording, make_proper, obstacles, stopping
 
 
 class Layout(NamedTuple):
@@ -33,7 +34,8 @@ class Bellman:
     ----------
     matrices : sequence
         One square matrix per control: scipy.sparse, dense, or an `Operator`. Off-diagonals are ≤ 0 and row
-        sums ≥ 0. Rows may sum to zero as long as some policy is nonsingular.
+        sums ≥ 0. Rows may sum to zero as long as some policy is nonsingular. A row that is zero, with a zero
+        right-hand side, under every control is a goal: its value is 0.
     rhs : sequence of array_like
         One right-hand side per control. An infinite entry forbids that control in that row.
     sense : {"min", "max"}
@@ -56,6 +58,7 @@ class Bellman:
 
     _layout: Layout | None = None
     _start: Floats | None = None
+    _wording = Wording()
 
     def __init__(
         self,
@@ -79,48 +82,55 @@ class Bellman:
                 )
         self.rhs, self.sense, self.lower, self.upper = _checked_data(size, len(matrices), rhs, sense, lower, upper)
         partition = Partition(size)
-        generators = [
-            _generator(matrix, control, self.rhs[control], partition) for control, matrix in enumerate(self.matrices)
+        self._rows = [
+            Rows(_generator(matrix, control, rhs, partition), rhs)
+            for control, (matrix, rhs) in enumerate(zip(self.matrices, self.rhs, strict=True))
         ]
-        self._family, self._identity, self._scale = Family(generators, partition), 0.0, 1.0
+        self._coupled = np.any([rows.generator.outflow != rows.generator.loss for rows in self._rows], axis=0)
+        self._coupled |= not self._coupled.any()
         self._require_nonsingular()
 
     @classmethod
     def _of(cls, equation: Equation, layout: Layout, start: Floats | None = None) -> "Bellman":
         """Wrap an equation that the assembly has checked; its matrices are formed only if asked for."""
-        self = cls.__new__(cls)
-        self._family, self._identity, self._scale = equation[:3]
-        self.rhs, self.sense = [b.copy() for b in equation.rhs], "min" if equation.sign > 0 else "max"
-        self.lower, self.upper = (side.copy() if side.size else None for side in (equation.lower, equation.upper))
+        self, stored = cls.__new__(cls), [rows for rows in equation.choices if isinstance(rows, Rows)]
+        self._rows, self._coupled, self._wording = (
+            [r for r in stored if r.role < STOP],
+            equation.coupled,
+            equation.wording,
+        )
+        self.rhs, self.sense = [rows.rhs.copy() for rows in self._rows], "min" if equation.sign > 0 else "max"
+        sides = {rows.role: rows.rhs.copy() for rows in stored[len(self._rows) :]}
+        self.lower, self.upper = (sides.get(role) for role in (OPPOSE, STOP)[:: int(equation.sign)])
         self._layout, self._start = layout, start
         self._require_nonsingular()
         return self
 
     @cached_property
     def matrices(self) -> list[Any]:
-        return [generator.matrix(self._identity, self._scale) for generator in self._family.generators]
+        return [rows.generator.matrix(rows.shift, rows.scale) for rows in self._rows]
 
     def _equation(self) -> Equation:
         """The engine's form, from the data as they stand now."""
+        partition = self._rows[0].generator.partition
         rhs, sense, lower, upper = _checked_data(
-            self._family.partition.size,
-            len(self._family.generators),
-            self.rhs,
-            self.sense,
-            self.lower,
-            self.upper,
-            copy=False,
+            partition.size, len(self._rows), self.rhs, self.sense, self.lower, self.upper, copy=False
         )
-        sides = (NONE if side is None else side for side in (lower, upper))
-        return Equation(self._family, self._identity, self._scale, rhs, sign_of(sense), *sides)
+        choices = [replace(rows, rhs=b) for rows, b in zip(self._rows, rhs, strict=True)]
+        if self._layout is None:
+            choices = _with_goals(choices)
+        if lower is not None or upper is not None:
+            choices += obstacles(stopping(partition), lower, upper, sign_of(sense))
+        return Equation(choices, sign_of(sense), partition, self._coupled, self._wording)
 
     def _require_nonsingular(self) -> None:
         equation = self._equation()
-        if not equation.strict:
-            action = np.argmax([np.isfinite(b) for b in equation.rhs], axis=0).astype(np.int32)
-            matrix = PolicyMatrix(self._family)
-            matrix._select(equation, action)
-            make_proper(equation, matrix, action, None)
+        offers = [rows for rows in equation.choices if isinstance(rows, Rows)]
+        if not all(rows.leaky for rows in offers):
+            action = np.argmax([np.isfinite(rows.rhs) for rows in offers], axis=0).astype(np.int32)
+            matrix = PolicyMatrix(offers)
+            matrix._select(offers, action)
+            make_proper(equation, offers, matrix, action, None)
 
     def __repr__(self) -> str:
         count = len(self.rhs)
@@ -163,7 +173,11 @@ def _checked_data(
     if not _is_sequence(rhs) or len(rhs) != controls:
         raise ProblemError(f"rhs must be a list with one right-hand side for each of the {controls} matrices.")
     vectors = [as_vector(b, size, f"The right-hand side of control {k}", copy=copy) for k, b in enumerate(rhs)]
-    forbidden = np.ones(size, dtype=bool)
+    low = None if lower is None else as_vector(lower, size, "The lower obstacle", copy=copy)
+    high = None if upper is None else as_vector(upper, size, "The upper obstacle", copy=copy)
+    check_obstacles(low, high, "row {}".format)
+    stop = high if sense == "min" else low
+    forbidden = np.ones(size, dtype=bool) if stop is None else np.isinf(stop)
     for vector in vectors:
         forbidden &= np.isinf(vector)
     if forbidden.any():
@@ -171,10 +185,20 @@ def _checked_data(
             f"Every control is forbidden in row {forbidden.argmax()}: all its right-hand sides are infinite. "
             "Allow at least one."
         )
-    low = None if lower is None else as_vector(lower, size, "The lower obstacle", copy=copy)
-    high = None if upper is None else as_vector(upper, size, "The upper obstacle", copy=copy)
-    check_obstacles(low, high, "row {}".format)
     return vectors, sense, low, high
+
+
+def _with_goals(choices: list[Rows]) -> list[Rows]:
+    """Rows that stay where they are at no cost, whatever is chosen, read u = 0 in place of 0 = 0."""
+    goals = np.ones(choices[0].rhs.size, dtype=bool)
+    for rows in choices:
+        goals &= np.isinf(rows.rhs) | ((rows.generator.outflow == rows.generator.loss) & (rows.rhs == 0))
+    for number, rows in enumerate(choices if goals.any() else ()):
+        made = rows.generator
+        if (empty := goals & (made.outflow <= 0)).any():
+            made = Generator(made.links, np.where(empty, 1.0, made.loss), made.terms, made.partition)
+            choices[number] = replace(rows, generator=made)
+    return choices
 
 
 def check_obstacles(lower: Floats | None, upper: Floats | None, describe: Any) -> None:
@@ -228,14 +252,12 @@ def _own_csr(matrix: Any, control: int) -> sparse.csr_array:
 def _generator(matrix: Any, control: int, rhs: Floats, partition: Partition) -> Generator:
     """Check one control's signs and row sums."""
     entries, terms = (matrix._sparse, matrix._terms) if isinstance(matrix, Operator) else (matrix, ())
-    loss = np.zeros(partition.size)
-    links = Links.of(entries, partition.indices, loss)
-    if not links.sound or links.off_diagonal.max() > 0:
-        rows = np.repeat(partition.indices, np.diff(entries.indptr))
-        place = np.argmax(~np.isfinite(entries.data) | ((entries.data > 0) & (entries.indices != rows)))
+    loss, links = np.zeros(partition.size), Links(entries.indptr, entries.indices, np.empty(entries.nnz))
+    if wrong := [p for p in over_rows(summarise, loss.size, *Links.of(entries), loss, links.weights) if p >= 0]:
+        place, row = wrong[0], np.searchsorted(entries.indptr, wrong[0], side="right") - 1
         value = entries.data[place]
         raise (MonotonicityError if np.isfinite(value) else IllPosedError)(
-            f"Matrix {control} has the entry {value:g} in row {rows[place]}, column {entries.indices[place]}. "
+            f"Matrix {control} has the entry {value:g} in row {row}, column {entries.indices[place]}. "
             "Entries must be finite and off-diagonals ≤ 0: upwind the drift, and pass I - dt·L rather than L."
         )
     for weights, factor in terms:
@@ -245,8 +267,9 @@ def _generator(matrix: Any, control: int, rhs: Floats, partition: Partition) -> 
                 "where it must subtract one; pass I - dt·J rather than J."
             )
         loss += weights * factor.inside
-    generator = Generator(links, -1.0, loss, tuple((-weights, factor) for weights, factor in terms), partition)
+    generator = Generator(links, loss, tuple((-weights, factor) for weights, factor in terms), partition)
     slack = EPS * (np.diff(entries.indptr) + 8 + 64 * len(terms)) * np.abs(generator.outflow - loss)
+    slack += 8 * EPS * ((generator.outflow == loss) & (rhs == 0))  # a goal's 1 - p, where p is a sum
     if (short := (loss < -slack) & np.isfinite(rhs)).any():
         raise IllPosedError(
             f"Row {short.argmax()} of matrix {control} sums to {loss[short.argmax()]:g}, so the matrix is not "

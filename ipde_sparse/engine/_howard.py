@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 from .._types import Flags, Floats, Ints
 from ..errors import ProblemError
 from ._bellman import Bellman, as_vector
-from ._iteration import Howard, Stats, settle
+from ._iteration import Howard, Stats
+from .policy import settle
 from .solvers import LinearSolver, make_solver, team_of
 
 
@@ -77,13 +78,13 @@ def howard(
     iteration, team = Howard(solver), team_of(solver)
     with team.together():
         equation = bellman._equation()
-        size = equation.family.partition.size
+        size = equation.partition.size
         if start is None:
             start = np.zeros(size) if bellman._start is None else bellman._start
         values = as_vector(start, size, "start", finite=True)
         if team.count > 1:
             equation = equation.restricted(team.partition(size, [team.share(size)]))
-        return HowardResult(*settle(equation, iteration.solve(equation, values, tol), tol), iteration.stats)
+        return HowardResult(*settle(iteration.solve(equation, values, tol), tol), iteration.stats)
 
 
 def check_tolerance(tol: float) -> None:

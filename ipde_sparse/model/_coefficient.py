@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._types import Floats, real_array
+from .._types import Floats, Ints, real_array
 from ..errors import IPDEError, ProblemError
+from ._averaged import Averaged, hat_means
 from ._grid import Grid
 
 Field = float | Floats
@@ -115,7 +116,7 @@ class Coefficient:
     """One coefficient, checked against a grid. `what` names it in errors."""
 
     def __init__(self, value: Any, grid: Grid, what: str, variables: Collection[str] = ()) -> None:
-        self.what = what
+        self.what, self._grid = what, grid
         self.function = value if callable(value) else None
         self._takes = signature(value, len(grid.axes), 0, what, variables) if callable(value) else Signature()
         self.timed, self.variables = self._takes.timed, self._takes.variables
@@ -126,8 +127,17 @@ class Coefficient:
         if self.function is None:
             assert self.given is not None
             return self.given if isinstance(self.given, float) else self.given[part]
-        result = call(self.function, self._takes, t, points, chosen, self.what)
-        return real_values(result, points[0].shape, self.what)
+        if not isinstance(self.function, Averaged):
+            return self._called(t, points, chosen)
+
+        def under_hats(owners: Ints, coordinates: Sequence[Floats]) -> Field:
+            return self._called(t, coordinates, {name: chosen[name].ravel()[owners] for name in self.variables})
+
+        return hat_means(under_hats, self._grid, [x.ravel() for x in points]).reshape(points[0].shape)
+
+    def _called(self, t: float, points: Sequence[Floats], chosen: Chosen) -> Field:
+        assert self.function is not None
+        return real_values(call(self.function, self._takes, t, points, chosen, self.what), points[0].shape, self.what)
 
 
 def _is_single(value: Any, grid: Grid) -> bool:

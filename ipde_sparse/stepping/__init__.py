@@ -7,7 +7,7 @@ from ._methods import BDF2, Theta
 from ._solution import Solution
 from ._solve import solve
 from ._stationary import solve_stationary
-from ._times import stated_times
+from ._times import stated_times, times_of
 
 __all__ = [
     "BDF2",
@@ -19,4 +19,5 @@ __all__ = [
     "solve",
     "solve_stationary",
     "stated_times",
+    "times_of",
 ]

@@ -6,15 +6,13 @@ It also says how errors in those values can grow, which `solve` needs for its bo
 import math
 import numbers
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
-from .._types import Floats
-from ..assembly import InTime, Scheme, Side, Weights
-from ..engine.operators import Products
-from ..engine.policy import Equation
+from ..assembly import Explicit, Scheme, Shares, Step
 from ..errors import IllPosedError, ProblemError
+from ..parallel import kernel
+from ._history import History
 
 _ROUND_OFF = 1e-14  # of the explicit terms, FFT included, relative to the largest value
 
@@ -44,20 +42,21 @@ class Theta:
     allow_nonmonotone: bool = False
 
     def __post_init__(self) -> None:
-        for name, weight in zip(Weights._fields, self._weights, strict=True):
+        for name, weight in zip(Shares._fields, self._weights, strict=False):
             if not isinstance(weight, numbers.Real) or not 0 <= weight <= 1:
                 raise ProblemError(f"Theta's {name} is {weight!r}; give a weight from 0 (explicit) to 1 (implicit).")
 
     @property
-    def _weights(self) -> Weights:
-        return Weights(self.local, self.jumps, self.local if self.reaction is None else self.reaction)
+    def _weights(self) -> tuple[float, float, float]:
+        return self.local, self.jumps, self.local if self.reaction is None else self.reaction
 
 
 @dataclass(frozen=True)
 class BDF2:
     """The two-step backward differentiation formula: second order, with variable steps, and not monotone.
 
-    Its first step is implicit Euler, and so is one over a thousand times as long as the step before it.
+    Its first step is implicit Euler. So is the first after an event or a sudden change, and one over a thousand
+    times as long as the step before it.
 
     Examples
     --------
@@ -66,50 +65,66 @@ class BDF2:
     """
 
 
-class Level(NamedTuple):
-    """The values at one time, the step that led there, and their error bound."""
+@kernel
+def bdf2_weights(dt: float, last: float) -> tuple[float, float]:
+    """The weight of the operator, and that of the `last` step's change."""
+    # After a sliver of a step, the difference of the last two levels is mostly their algebraic error.
+    if dt > 1000 * last:
+        return dt, 0.0
+    ratio = dt / last
+    return dt * (1 + ratio) / (1 + 2 * ratio), ratio**2 / (1 + 2 * ratio)
 
-    t: float
-    dt: float
-    values: Floats
-    error: float
 
+class Stepper:
+    """A method on a scheme. `monotone` tells whether every step so far has obeyed the comparison principle."""
 
-class ThetaSteps:
-    def __init__(self, method: Theta, scheme: Scheme) -> None:
-        self.monotone = True
-        self._scheme, self._strict = scheme, not method.allow_nonmonotone
-        weights = Weights(*map(float, method._weights))
-        self._implicit = Side(scheme, weights)
-        self._explicit = Side(scheme, Weights(*(1 - weight for weight in weights))) if min(weights) < 1 else None
-        self._fastest = InTime(self._fastest_rate, self._implicit.family.timed)
+    def __init__(self, method: Theta | BDF2, scheme: Scheme) -> None:
+        if not isinstance(method, Theta | BDF2):
+            raise ProblemError(f"stepping is {method!r}; give Theta(...) or BDF2().")
+        self._scheme, self.two_step = scheme, isinstance(method, BDF2)
+        theta = method if isinstance(method, Theta) else Theta()
+        self._new = Shares(*map(float, theta._weights))
+        self._old = Shares(*(1 - share for share in self._new))
+        self.implicit, self.monotone, self._strict = not any(self._old), not self.two_step, not theta.allow_nonmonotone
+        self._searches = any(control.searched for control in scheme.controls)
 
-    def step(self, t: float, dt: float, last: Level, older: Level | None) -> tuple[Equation, float]:
-        """The equation for time `t`, and the error that it inherits."""
-        partition, explicit = self._scheme.partition, self._explicit
-        known, inherited = partition.local(last.values), last.error
-        if explicit is not None:
-            self._check_cfl(last.t, dt)
-            # The initial values need not agree with the boundary value, which is what neighbours must see.
-            old = last.values if older else partition.gather(self._scheme.held(last.t).imposed(known))
-            products = Products(old, partition)
-            terms = zip(explicit.family(last.t).generators, explicit.forcing(last.t), strict=False)
-            known = [known + dt * (forcing - generator.apply(old, products)) for generator, forcing in terms]
-            inherited *= abs(1 - dt * explicit.least_discount(last.t))
-            inherited += _ROUND_OFF * (1 + dt * self._fastest(last.t)[0]) * float(np.abs(old).max())
-        equation = self._implicit.equation(t, dt, known)
-        return equation, inherited / (1 + dt * self._implicit.least_discount(t))
+    def overshoots(self, t: float, dt: float) -> bool:
+        """Whether a step from `t` may turn rough values into wrong ones."""
+        if self.implicit or self._strict:
+            return self.two_step
+        return self._searches or dt * self._scheme.fastest(t, self._old)[0] > 1 + 1e-12
 
-    def _fastest_rate(self, t: float) -> tuple[float, str]:
-        """The largest weight that the explicit terms take from a node's own old value, per unit of time."""
-        assert self._explicit is not None
-        generators = self._explicit.family(t).generators[: len(self._scheme.matrices)]
-        control = max(range(len(generators)), key=lambda k: generators[k].outflow.max())
-        row = int(generators[control].outflow.argmax())
-        return self._scheme.partition.worst(generators[control].outflow[row], self._scheme.blame(control, row))
+    def step(self, history: History, t: float) -> Step:
+        dt, partition = history.length_to(t), self._scheme.partition
+        if self.two_step and history.slope is not None:
+            scale, lead = bdf2_weights(dt, history.dt)
+            return Step(t, 1.0, scale, partition.local(history.values + (lead * history.dt) * history.slope))
+        known = partition.local(history.values)
+        if self.implicit or (history.rough and self.overshoots(history.t, dt)):
+            return Step(t, 1.0, dt, known)
+        self._check_cfl(history.t, dt)
+        # The initial values need not agree with the boundary value, which is what neighbours must see.
+        old = history.values if history.dt else partition.gather(self._scheme.frame(history.t).held.imposed(known))
+        self._old_discount = self._scheme.least_discount()
+        return Step(t, 1.0, dt, known, self._new, Explicit(history.t, old, self._old))
+
+    def inherited(self, history: History, step: Step) -> float:
+        """The error that the solution of `step` has from the past."""
+        error, least = history.error, step.shares.reaction * self._scheme.least_discount()
+        if self.two_step:
+            # No comparison principle holds, so errors are carried by the method's own stable recursion.
+            lead = bdf2_weights(history.length_to(step.t), history.dt)[1]
+            return (error + lead * history.growth) / (1 + step.scale * min(0.0, least))
+        if step.explicit is not None:
+            if self._searches:  # the rates that a search can choose are known only now
+                self._check_cfl(history.t, step.scale)
+            error *= abs(1 - step.scale * self._old.reaction * min(self._old_discount, self._scheme.least_discount()))
+            error += _ROUND_OFF * (1 + step.scale * self._fastest) * float(np.abs(step.explicit.values).max())
+        return error / (1 + step.scale * least)
 
     def _check_cfl(self, t: float, dt: float) -> None:
-        rate, place = self._fastest(t)
+        rate, place = self._scheme.fastest(t, self._old)
+        self._fastest = rate
         if dt * rate > 1 + 1e-12:
             self.monotone = False
             if self._strict:
@@ -120,31 +135,3 @@ class ThetaSteps:
                     f"and a step of {dt:g} is not monotone for {place}. Take shorter steps, use the implicit "
                     "Theta(), or pass allow_nonmonotone=True."
                 )
-
-
-class Bdf2Steps:
-    monotone = False
-
-    def __init__(self, scheme: Scheme) -> None:
-        self._local, self._side = scheme.partition.local, Side(scheme)
-
-    def step(self, t: float, dt: float, last: Level, older: Level | None) -> tuple[Equation, float]:
-        known, inherited = last.values, last.error
-        # After a sliver of a step, the difference of the last two levels is mostly their algebraic error.
-        if older is not None and dt <= 1000 * last.dt:
-            ratio = dt / last.dt
-            lead = ratio**2 / (1 + 2 * ratio)
-            dt *= (1 + ratio) / (1 + 2 * ratio)
-            known = known + lead * (known - older.values)
-            # No comparison principle holds, so errors are carried by the method's own stable recursion.
-            inherited += lead * max(0.0, last.error - older.error)
-        equation = self._side.equation(t, dt, self._local(known))
-        return equation, inherited / (1 + dt * min(0.0, self._side.least_discount(t)))
-
-
-def steps_of(method: Theta | BDF2, scheme: Scheme) -> ThetaSteps | Bdf2Steps:
-    if isinstance(method, Theta):
-        return ThetaSteps(method, scheme)
-    if isinstance(method, BDF2):
-        return Bdf2Steps(scheme)
-    raise ProblemError(f"stepping is {method!r}; give Theta(...) or BDF2().")

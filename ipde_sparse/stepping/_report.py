@@ -1,41 +1,77 @@
-"""From policy iteration's flat outcome to the arrays of a `Solution`."""
+"""From policy iteration's flat outcome to a `Solution`."""
 
-from typing import Any
+import warnings
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._types import Flags
+from .._types import Flags, Floats, Ints
 from ..assembly import Scheme
-from ..engine import Outcome, settle
-from ..engine.policy import Equation, Family, improve
+from ..engine.policy import Outcome, settle
+from ..errors import AccuracyWarning
+from ._solution import Solution
 
 
-def fields_of(scheme: Scheme, equation: Equation, outcome: Outcome, t: float, tol: float) -> dict[str, Any]:
-    """The arrays and the bound of a `Solution`, from policy iteration's flat outcome."""
-    values, policy, stopped, bound = settle(equation, outcome, tol)
-    partition, held, controls = scheme.partition, scheme.held(t), len(scheme.matrices)
-    here = held.imposed(partition.local(values))
-    values = partition.gather(here)
-    stopped = stopped.reshape(scheme.shape)
-    if held.lower is not None or held.upper is not None:
-        touching = partition.gather((here == held.lower) | (here == held.upper)) & ~partition.gather(scheme.free(t))
-        _extend_to_edges(stopped, touching.reshape(scheme.shape), len(scheme.grid.axes))
-    switch = None
-    if equation.family.instant:
-        switch = np.where((policy >= controls) & ~stopped.ravel(), policy - controls, -1).reshape(scheme.shape)
-        staying = equation._replace(family=Family(equation.family.generators[:controls], partition))
-        policy = partition.gather(improve(staying, values, None, np.inf, np.inf).policy)
-    return {
-        "values": values.reshape(scheme.shape),
-        "policy": policy.reshape(scheme.shape),
-        "stopped": stopped,
-        "switch": switch,
-        "intervention": np.full(scheme.shape, -1),
-        "error_bound": bound,
-        "grid": scheme.grid,
-        "_free": partition.gather(scheme.free(t)).reshape(scheme.shape),
-        "_names": scheme.layout.names[:controls],
-    }
+class Decisions(NamedTuple):
+    """The values at one time, and what is done there, in all rows."""
+
+    values: Floats
+    policy: Ints
+    move: Ints  # the number of the switch or the intervention among the scheme's choices, or -1
+    stopped: Flags
+    error_bound: float
+
+    @classmethod
+    def none(cls, values: Floats) -> "Decisions":
+        """Data, on which no choice has been made yet."""
+        return cls(values, np.zeros(values.size, np.int32), np.full(values.size, -1), np.zeros(values.size, bool), 0.0)
+
+    @classmethod
+    def of(cls, outcome: Outcome, scheme: Scheme, t: float, tol: float) -> "Decisions":
+        values, continuing, stopped, bound = settle(outcome, tol)
+        partition, frame, controls = scheme.partition, scheme.frame(t), len(scheme.controls)
+        here = frame.held.imposed(partition.local(values))
+        if scheme.bounded:
+            touching = partition.gather(((here == frame.held.lower) | (here == frame.held.upper)) & ~frame.free)
+            _extend_to_edges(stopped.reshape(scheme.shape), touching.reshape(scheme.shape), len(scheme.grid.axes))
+        moving = continuing >= controls
+        policy = np.where(moving, partition.gather(outcome.greedy.policy), continuing)
+        return cls(partition.gather(here), policy, np.where(moving & ~stopped, continuing, -1), stopped, bound)
+
+    def then(self, later: "Decisions") -> "Decisions":
+        """These, followed at the same time by `later` ones that choose no control. What those change is superseded."""
+        same = np.abs(later.values - self.values) <= self.error_bound + 1e-14 * np.abs(self.values)
+        stopped = later.stopped | (self.stopped & same)
+        move = np.where(stopped, -1, np.where((later.move < 0) & same, self.move, later.move))
+        return Decisions(later.values, self.policy, move, stopped, later.error_bound)
+
+
+def report(scheme: Scheme, decisions: Decisions, time: float | None, **fields: Any) -> Solution:
+    """`fields` are those of a `Solution` that only its solver knows."""
+    (values, policy, move, stopped, bound), shape, stack = decisions, scheme.shape, scheme.stack
+    free, first = scheme.partition.gather(scheme.frame(time or 0.0).free), len(scheme.controls)
+    chosen: dict[str, Floats] = {}
+    for regime, number, variables in scheme.variables():
+        applies = (free & ((policy if number < first else move) == number))[stack.whole[regime]]
+        for name in variables.names:
+            whole = chosen.setdefault(name, np.full(shape, np.nan)).reshape(-1)[stack.whole[regime]]
+            if variables.chosen:
+                whole[applies] = stack.alone.gather(variables.chosen[name])[applies]
+    switching = move < first + scheme.switches
+    return Solution(
+        values=values.reshape(shape).copy(),
+        policy=policy.reshape(shape),
+        stopped=stopped.reshape(shape),
+        switch=np.where(switching & (move >= 0), move - first, -1).reshape(shape) if scheme.switches else None,
+        intervention=np.where(switching, -1, move - first - scheme.switches).reshape(shape),
+        chosen=chosen,
+        grid=scheme.grid,
+        time=time,
+        _free=free.reshape(shape),
+        _names=scheme.control_names,
+        _intervention_names=scheme.intervention_names,
+        **{"error_bound": bound, **fields},
+    )
 
 
 def _extend_to_edges(stopped: Flags, touching: Flags, dim: int) -> None:
@@ -43,3 +79,30 @@ def _extend_to_edges(stopped: Flags, touching: Flags, dim: int) -> None:
     for axis in range(-dim, 0):
         flags, ties = stopped.swapaxes(0, axis), touching.swapaxes(0, axis)
         flags[[0, -1]] |= ties[[0, -1]] & flags[[1, -2]]
+
+
+def warn_of_lost_digits(solution: Solution, scheme: Scheme) -> None:
+    """Errors are relative to the largest value, so data that grow towards the boundary can swamp the others.
+
+    A value that is tiny because its data are, as far out of the money, has lost nothing. So this looks for nodes
+    whose data are of an everyday size, and yet within the error, while the largest value is on the boundary.
+    """
+    sizes, t = np.abs(solution.values), solution.time or 0.0
+    level = 10 * min(solution.error_bound, 1e-8 * sizes.max())
+    if level < 1e-2 or solution._free is None:
+        return
+    inner = np.zeros(scheme.grid.shape, dtype=bool)
+    inner[tuple(slice(None) if wraps else slice(1, -1) for wraps in scheme.grid.periodic)] = True
+    if np.max(sizes, where=~(inner & solution._free), initial=0) < 0.01 * sizes.max():
+        return
+    data = scheme.data_sizes(t, initial=solution.time is not None).reshape(sizes.shape)
+    lost = solution._free & (data >= 1e-3) & (np.maximum(data, sizes) < level)
+    if np.count_nonzero(lost) > max(2, 0.005 * lost.size):
+        node = int(np.flatnonzero(lost)[np.count_nonzero(lost) // 2]) % scheme.grid.size
+        warnings.warn(
+            f"The values grow to {sizes.max():.1e} at the boundary, so the error, up to {solution.error_bound:.1e}, "
+            f"swamps those at {np.count_nonzero(lost):,} nodes, such as {scheme.grid._describe(node)}. Narrow the box, "
+            "or solve for something that does not grow: a put in place of a call, or the value divided by its growth.",
+            AccuracyWarning,
+            stacklevel=3,
+        )

@@ -5,22 +5,23 @@ from its solution on a grid with half the nodes, and so on down.
 """
 
 import contextlib
+import warnings
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from .._types import Floats
-from ..assembly import Scheme, Side
+from ..assembly import Scheme, Step
 from ..engine import Howard, Stats, check_tolerance
-from ..engine.policy import Equation
 from ..engine.solvers import LinearSolver, make_solver, team_of
-from ..errors import IPDEError, ProblemError
-from ..model import Control, Grid, Jumps, Problem, Regimes
+from ..errors import AccuracyWarning, IPDEError, ProblemError
+from ..model import Coefficient, Control, Grid, Impulse, Jumps, Problem, Push, Regimes, frozen
 from ._progress import Progress
-from ._report import fields_of
+from ._report import Decisions, report, warn_of_lost_digits
 from ._solution import Solution
 
+_SEARCHED = 2000  # nodes below which a search costs hardly less on a coarser grid
 _COARSEST = 64  # nodes along the longest axis
 
 
@@ -32,11 +33,14 @@ def solve_stationary(
     linear_solver: str | LinearSolver = "auto",
     tol: float = 1e-9,
     progress: bool | None = None,
+    start: Any = None,
 ) -> Solution:
     """Solve ``opt_k {L_k u + J_k u - c_k u + f_k} = 0``.
 
     The options are those of `solve`. A problem with no discount and no boundary value that can be reached is
     singular, and is refused. So is a negative discount, unless jumps out of the box outweigh it.
+
+    `start` is a guess, which saves time in a loop over a parameter: a coefficient, or a `Solution` on any grid.
 
     Examples
     --------
@@ -50,38 +54,66 @@ def solve_stationary(
     howard, team = Howard(solver), team_of(solver)
     with team.together(), Progress(progress if team.rank == 0 else False, None, "policy") as bar:
         scheme = Scheme(problem, grid, order, team)
-        if scheme.timed:
-            raise ProblemError(
-                "A coefficient, boundary value or obstacle takes the argument t, but a stationary problem has no "
-                "time. Remove that argument, or use solve."
-            )
-        equation = _equation(scheme)
-        start, spent = np.zeros(scheme.partition.size), Stats(0, 0, 0, 0.0)
-        if equation.lower.size or equation.upper.size or len(equation.rhs) > 1:
-            coarse = _coarser(grid)
-            # A coarser grid can be ill-posed or not fit a coefficient; it is only a guess.
-            if coarse is not None and isinstance(linear_solver, str):
-                with contextlib.suppress(IPDEError):
-                    guess = solve_stationary(
-                        _restricted(problem, grid, coarse),
-                        coarse,
-                        order=order,
-                        linear_solver=linear_solver,
-                        tol=max(tol, 1e-7),
-                        progress=False,
-                    )
-                    start, spent = _prolonged(guess, grid), guess.stats
-        outcome = howard.solve(equation, start, tol, bar.advance)
-        fields, own = fields_of(scheme, equation, outcome, 0.0, tol), howard.stats
-        counts = {
-            name: getattr(own, name) + getattr(spent, name)
-            for name in ("policy_iterations", "linear_iterations", "setups")
-        }
-        return Solution(**fields, monotone=True, stats=replace(own, **counts), time=None)
+        require_timeless(scheme)
+        values, spent = (None, None) if start is not None else _coarse_guess(problem, scheme, order, linear_solver, tol)
+        equation = scheme.equation(Step(0.0, 0.0, 1.0, np.zeros(scheme.partition.indices.size)))
+        outcome = howard.solve(equation, starting_values(start if values is None else values, scheme), tol, bar.advance)
+        stats = howard.stats
+        if spent is not None:
+            counts = ("policy_iterations", "linear_iterations", "setups")
+            stats = replace(stats, **{name: getattr(stats, name) + getattr(spent, name) for name in counts})
+        solution = report(scheme, Decisions.of(outcome, scheme, 0.0, tol), None, monotone=True, stats=stats)
+        warn_of_lost_digits(solution, scheme)
+        return solution
 
 
-def _equation(scheme: Scheme) -> Equation:
-    return Side(scheme, stationary=True).equation(0.0, 1.0, np.zeros(scheme.partition.indices.size))
+def require_timeless(scheme: Scheme) -> None:
+    scheme.refuse_events()
+    if scheme.timed:
+        raise ProblemError(
+            "A coefficient, boundary value or obstacle takes the argument t, but a stationary problem has no "
+            "time. Remove that argument, or use solve."
+        )
+
+
+def starting_values(start: Any, scheme: Scheme) -> Floats:
+    """The flat values of `start`, or zeros, with those that the boundary gives."""
+    grid, partition = scheme.grid, scheme.partition
+    if isinstance(start, Solution):
+        if len(start.grid.axes) != len(grid.axes) or start.values.size // start.grid.size not in (
+            1,
+            scheme.stack.count,
+        ):
+            raise ProblemError(f"start has the shape {start.values.shape}, which does not fit {scheme.shape}.")
+        start = _prolonged(start, grid)
+    elif callable(start) or np.shape(start) != scheme.shape:
+        start = Coefficient(0 if start is None else frozen(start), grid, "start").at(
+            0.0, np.meshgrid(*grid.axes, indexing="ij") if callable(start) else ()
+        )
+    values, frame = np.broadcast_to(np.asarray(start, dtype=float), scheme.shape).ravel(), scheme.frame(0.0)
+    values = partition.gather(frame.held.imposed(partition.local(values)))
+    if not np.isfinite(values).all():
+        node = int(np.isfinite(values).argmin()) % grid.size
+        raise ProblemError(f"start is not finite at {grid._describe(node)}; give a number there.")
+    return values
+
+
+def _coarse_guess(
+    problem: Problem | Regimes, scheme: Scheme, order: int, linear_solver: str | LinearSolver, tol: float
+) -> tuple[Solution | None, Stats | None]:
+    searches = any(scheme.variables())
+    has_choices = searches or len(scheme.controls) > 1 or scheme.bounded or scheme.switches or scheme.interventions
+    coarse = _coarser(scheme.grid) if has_choices and scheme.grid.size > _SEARCHED * searches else None
+    if coarse is not None and isinstance(linear_solver, str):
+        # A coarser grid can be ill-posed or not fit a coefficient; it is only a guess.
+        with (
+            contextlib.suppress(IPDEError, IndexError),
+            warnings.catch_warnings(action="ignore", category=AccuracyWarning),
+        ):
+            options: dict[str, Any] = {"order": order, "linear_solver": linear_solver, "tol": max(tol, 1e-7)}
+            guess = solve_stationary(_restricted(problem, scheme.grid, coarse), coarse, progress=False, **options)
+            return guess, guess.stats
+    return None, None
 
 
 def _coarser(grid: Grid) -> Grid | None:
@@ -99,9 +131,11 @@ def _restricted(stated: Any, grid: Grid, coarse: Grid) -> Any:
     """Any part of a problem, with its arrays of the grid's shape interpolated to `coarse`."""
     if isinstance(stated, tuple):
         return tuple(_restricted(part, grid, coarse) for part in stated)
+    if isinstance(stated, dict):
+        return {name: _restricted(part, grid, coarse) for name, part in stated.items()}
     if isinstance(stated, Regimes):
         return replace(stated, problems=_restricted(stated.problems, grid, coarse))
-    if isinstance(stated, Problem | Control | Jumps):
+    if isinstance(stated, Problem | Control | Jumps | Impulse | Push):
         return replace(stated, **{name: _restricted(part, grid, coarse) for name, part in vars(stated).items()})
     if not isinstance(stated, np.ndarray) or stated.shape != grid.shape:
         return stated
@@ -122,6 +156,7 @@ def _prolonged(coarse: Solution, grid: Grid) -> Floats:
     for axis, (old, new) in enumerate(
         zip(coarse.grid.axes, grid.axes, strict=True), start=values.ndim - len(grid.axes)
     ):
-        if old.size < new.size:
-            values = make_interp_spline(old, values, axis=axis)(new)
-    return values.flatten()
+        if not np.array_equal(old, new):
+            reach = new.clip(2 * old[0] - old[1], 2 * old[-1] - old[-2])
+            values = make_interp_spline(old, values, min(3, old.size - 1), axis=axis)(reach)
+    return values

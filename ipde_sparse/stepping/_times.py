@@ -9,6 +9,7 @@ import numpy as np
 from .._types import Floats
 from ..assembly import check_positive
 from ..errors import ProblemError
+from ..model import Regimes
 from ..parallel import require
 
 CLOSE = 1e-9  # times this close, as a share of the horizon, are the same
@@ -40,6 +41,24 @@ def stated_times(horizon: float, steps: Any) -> Floats:
         place = int(rising.argmin())
         raise ProblemError(f"The times in steps must increase, but {times[place + 1]:g} follows {times[place]:g}.")
     return times
+
+
+def times_of(problem: Any, horizon: float, steps: Any) -> Floats:
+    """The times of `steps` with those of the problem's events. A count becomes equal steps between any two events."""
+    times, dates = stated_times(horizon, steps), []
+    for one in problem.problems if isinstance(problem, Regimes) else [problem]:
+        for number, event in enumerate(getattr(one, "events", ())):
+            if outside := [t for t in event.times if not -CLOSE * horizon <= t <= (1 + CLOSE) * horizon]:
+                raise ProblemError(
+                    f"Event {number} has the time {outside[0]:g}, outside the horizon from 0 to {horizon:g}. Its times "
+                    "are the solver's: in finance, maturity less the date."
+                )
+            dates += event.times
+    if dates and not np.ndim(steps):
+        ends = with_saved(times[[0, -1]], dates)[0]
+        counts = np.maximum(np.diff(np.rint(ends / horizon * steps)), 1).astype(int)
+        return np.r_[0, *(np.linspace(a, b, n + 1)[1:] for a, b, n in zip(ends[:-1], ends[1:], counts, strict=True))]
+    return with_saved(times, dates)[0] if dates else times
 
 
 def with_saved(times: Floats, save_at: Any) -> tuple[Floats, set[float]]:

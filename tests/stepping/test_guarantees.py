@@ -48,7 +48,11 @@ def test_comparison_and_stability(dim, seed):
 
 
 def fixed_rows(problem, grid):
-    fixed = np.zeros(grid.shape, dtype=bool) if problem.domain is None else ~problem.domain(*mesh(grid))
+    fixed = (
+        np.zeros(grid.shape, dtype=bool)
+        if problem.domain is None
+        else ~(problem.domain(*mesh(grid)) if callable(problem.domain) else problem.domain)
+    )
     sides = problem.boundary if isinstance(problem.boundary, tuple) else [[problem.boundary] * 2] * fixed.ndim
     for axis, pair in enumerate(sides):
         for end, side in zip((0, -1), pair, strict=True):
@@ -112,6 +116,8 @@ def test_the_error_bound_covers_the_distance_to_a_dense_solve(dim, family, seed)
     random = np.random.default_rng(seed)
     grid, method = random_grid(random, dim), random_theta(random) if family == "theta" else BDF2()
     problem = random_problem(random, dim, VALUE, True, -0.5, initial=random.uniform(-1, 1, grid.shape))
+    if problem.domain is not None and family == "theta":  # arms that a function cuts short are always implicit
+        problem = replace(problem, domain=problem.domain(*mesh(grid)))
     times = np.r_[0, np.cumsum(random.uniform(0.3, 1, 3))] * within_cfl(problem, grid, method, 3) / 4
     exact = dense_solve(problem, grid, times, method)
     for tol, solver in ((1e-2, "amg"), (1e-10, "auto")):

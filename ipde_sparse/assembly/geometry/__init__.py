@@ -1,6 +1,9 @@
-"""What a grid and its boundary fix once: the nodes, the sides of the box, and where a point lands."""
+"""What a grid, its boundary and its domain fix once, and coefficients sampled on its nodes."""
 
 from ._boundary import Boundary
+from ._domain import NEAR, Domain
+from ._landing import Landing, land
 from ._nodes import Geometry, Nodes
+from ._sampling import Sampled, Sites, unchanged
 
-__all__ = ["Boundary", "Geometry", "Nodes"]
+__all__ = ["NEAR", "Boundary", "Domain", "Geometry", "Landing", "Nodes", "Sampled", "Sites", "land", "unchanged"]

@@ -137,11 +137,16 @@ class Boundary:
             out[:] = self.values[0].at(t, [axis.copy() for axis in points])
         elif out.size:
             open_points = np.ones(out.size, dtype=bool)
-            for values, line, (low, high) in zip(points, self.grid.axes, self.sides, strict=True):
-                for side, beyond in ((low, values <= line[0]), (high, values >= line[-1])):
-                    if side is not None and (mine := beyond & open_points).any():
-                        out[mine] = side.at(t, [axis[mine] for axis in points])
-                        open_points &= ~mine
+            # A point on the edge of an `Outside` side is not beyond it, so other sides have the first say.
+            for kinds in (("value",), ("value", "outside"))[: 1 + self.has("outside")]:
+                for x, line, sides, named in zip(points, self.grid.axes, self.sides, self.kinds, strict=True):
+                    for side, kind, past in zip(sides, named, (line[0] - x, x - line[-1]), strict=True):
+                        if (
+                            side is not None
+                            and (mine := (past >= 0 if kind in kinds else past > 0) & open_points).any()
+                        ):
+                            out[mine] = side.at(t, [axis[mine] for axis in points])
+                            open_points &= ~mine
         if not np.isfinite(out).all():
             place = int(np.isfinite(out).argmin())
             raise ProblemError(

@@ -1,6 +1,7 @@
 """Diffusion and drift as stencils with weights ≥ 0."""
 
-from ._diffusion import OwnMoments
-from ._stencil import Moments, local_matrix
+from ._diffusion import Moments, OwnMoments
+from ._stencil import Local, Stencil, leaving
+from ._three_point import ANY, BACKWARD, CENTRAL, FORWARD
 
-__all__ = ["Moments", "OwnMoments", "local_matrix"]
+__all__ = ["ANY", "BACKWARD", "CENTRAL", "FORWARD", "Local", "Moments", "OwnMoments", "Stencil", "leaving"]

@@ -1,8 +1,8 @@
 """Cross derivatives as second differences along the arms of `_directions`, each with a non-negative weight.
 
-An arm's end is read by multilinear interpolation. An arm that would leave the box ends on its face, and one that
-starts on a reflecting face is mirrored. Where the axes alone cannot carry the drift centrally, the arms are tilted
-to share it. `shares` is how much of each arm is left inside the box.
+An arm's end is read by multilinear interpolation. An arm that would leave the box or the domain ends on its edge,
+and one that starts on a reflecting face is mirrored. Where the axes alone cannot carry the drift centrally, the arms
+are tilted to share it. `shares` is how much of each arm is left inside.
 """
 
 import numpy as np
@@ -17,9 +17,9 @@ _SNAP = 1e-9  # an arm's end this close to a node, in cells, is on it
 @kernel
 def links(
     lines: Floats, counts: Ints, periodic: Flags, rows: Ints, free: Flags, directions: Directions,
-    diffusion: Floats, drift: Floats, along: Floats,
-) -> tuple[Ints, Ints, Floats]:  # fmt: skip
-    """Entries per row, columns and weights of the oblique links.
+    reach: Floats, diffusion: Floats, drift: Floats, along: Floats,
+) -> tuple[Ints, Ints, Floats, Floats]:  # fmt: skip
+    """Entries per row, columns and weights of the oblique links, and the weights of the arms that `reach` cuts.
 
     Leaves in `along` and `drift` the diffusion and the drift that remain for each axis.
     """
@@ -30,7 +30,7 @@ def links(
     entries = np.empty(columns.size)
     shares, tilts, work = np.empty((most, 2)), np.empty(most), np.empty((dim + 2, dim))
     cells, fractions = np.empty(dim, dtype=np.int64), np.empty(dim)
-    filled = 0
+    cut, filled = np.zeros(reach.shape), 0
     for row in range(rows.size):
         if not free[row]:
             continue
@@ -38,7 +38,9 @@ def links(
         pairs, weights, arms = all_pairs[row], all_weights[row], all_arms[row]
         for p in range(pairs):
             for side in range(2):
-                shares[p, side] = _shorten(lines, counts, periodic, index, arms[p, side])
+                shares[p, side] = _shorten(
+                    lines, counts, periodic, index, arms[p, side], reach[row, p, side] if reach.size else 1.0
+                )
         _subtract_arms(a, pairs, weights, arms, shares, rest, b)
         if wide[row]:
             _subtract_variance(lines, counts, periodic, index, gaps, pairs, weights, arms, shares, rest)
@@ -53,9 +55,12 @@ def links(
                 for i in range(dim):
                     cells[i], fractions[i] = _locate(lines, counts, periodic, index, i, arms[p, side, i])
                 weight = lean * _arm_weight(weights[p], shares[p, side], shares[p, 1 - side])
-                filled = _deposit(counts, cells, fractions, weight, rows[row], columns, entries, filled)
+                if reach.size and shares[p, side] == reach[row, p, side] < 1:
+                    cut[row, p, side] = weight
+                else:
+                    filled = _deposit(counts, cells, fractions, weight, rows[row], columns, entries, filled)
         lengths[row] = filled - start
-    return lengths, columns[:filled], entries[:filled]
+    return lengths, columns[:filled], entries[:filled], cut
 
 
 @kernel
@@ -119,9 +124,8 @@ def _deposit(
 
 
 @kernel
-def _shorten(lines: Floats, counts: Ints, periodic: Flags, index: Ints, arm: Floats) -> float:
-    """End `arm` where it, or its mirror image, meets a face; return the share of it that is left."""
-    share = 1.0
+def _shorten(lines: Floats, counts: Ints, periodic: Flags, index: Ints, arm: Floats, share: float) -> float:
+    """End `arm` where it, or its mirror image, meets a face, or at `share`; return the share of it that is left."""
     for i in range(counts.size):
         low, here, high = lines[i, 0], lines[i, index[i]], lines[i, counts[i] - 1]
         room = high - low if here in (low, high) else high - here if arm[i] > 0 else here - low

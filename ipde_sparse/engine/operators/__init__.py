@@ -3,9 +3,10 @@
 from ._blocks import by_blocks, csr, row_pointers
 from ._check import Found, Scan, Violation, Violations, check_m_matrix, explain, split_operator, whole_rows
 from ._convolution import Convolution, Spectra
-from ._generator import Generator, Links, Products
+from ._generator import Generator, Products
+from ._links import Links
 from ._operator import Operator, Term, scale_rows
-from ._products import add_product
+from ._products import add_product, summarise
 from ._resampled import Resampled
 
 __all__ = [
@@ -29,5 +30,6 @@ __all__ = [
     "row_pointers",
     "scale_rows",
     "split_operator",
+    "summarise",
     "whole_rows",
 ]

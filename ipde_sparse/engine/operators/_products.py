@@ -1,4 +1,7 @@
-"""Compiled loops over CSR rows. Each takes a range of rows first, for `over_rows`."""
+"""Compiled loops over CSR rows. Most take a range of rows first, for `over_rows`.
+
+Indices are cast to unsigned so that numba omits its test for negative ones.
+"""
 
 import numpy as np
 
@@ -7,42 +10,34 @@ from ...parallel import kernel
 
 
 @kernel
-def summarise(
-    first: int, last: int, indptr: Ints, indices: Ints, data: Floats, rows: Ints, sums: Floats, off: Floats
-) -> tuple[int, int, int]:
-    """Fill compensated row sums and off-diagonal sums; return the bandwidth, and a row and place of a fault.
-
-    A fault is an entry that is not finite, or off-diagonals of both signs; (-1, -1) means none.
-    """
-    width, negative, positive = 0, False, False
+def summarise(first: int, last: int, indptr: Ints, indices: Ints, data: Floats, sums: Floats, weights: Floats) -> int:
+    """Fill compensated row sums, and `weights` with minus the off-diagonals; return the place of a wrong one, or -1."""
     for i in range(first, last):
-        total, lost, others = 0.0, 0.0, 0.0
-        for p in range(np.uintp(indptr[i]), np.uintp(indptr[i + 1])):
+        total, lost = 0.0, 0.0
+        for p in range(indptr[i], indptr[i + 1]):
             entry = data[p]
             new = total + entry
             lost += (total - new) + entry if abs(total) >= abs(entry) else (entry - new) + total
             total = new
-            if indices[p] != rows[i] and entry != 0:
-                others += entry
-                width = max(width, abs(indices[p] - rows[i]))
-                negative |= entry < 0
-                positive |= entry > 0
-            if not np.isfinite(entry) or (negative and positive):
-                return width, i, int(p)
-        sums[i], off[i] = total + lost, others
-    return width, -1, -1
+            weights[p] = -entry if indices[p] != i else 0.0
+            if not np.isfinite(entry) or weights[p] < 0:
+                return p
+        sums[i] = total + lost
+    return -1
+
+
+@kernel
+def row_totals(first: int, last: int, indptr: Ints, data: Floats, out: Floats) -> None:
+    for i in range(first, last):
+        total = 0.0
+        for p in range(np.uintp(indptr[i]), np.uintp(indptr[i + 1])):
+            total += data[p]
+        out[i] = total
 
 
 @kernel
 def link_products(
-    first: int,
-    last: int,
-    indptr: Ints,
-    indices: Ints,
-    data: Floats,
-    values: Floats,
-    here: Floats,
-    out: Floats,
+    first: int, last: int, indptr: Ints, indices: Ints, data: Floats, values: Floats, here: Floats, out: Floats
 ) -> None:
     """Σ_j w_ij (u_i - u_j) for each row."""
     for i in range(first, last):
@@ -50,6 +45,15 @@ def link_products(
         for p in range(np.uintp(indptr[i]), np.uintp(indptr[i + 1])):
             total += data[p] * (here[i] - values[np.uintp(indices[p])])
         out[i] = total
+
+
+@kernel
+def append_rows(indptr: Ints, indices: Ints, data: Floats, ends: Ints, columns: Ints, weights: Floats) -> None:
+    """Copy each row to where `ends` points, and move that on."""
+    for i in range(ends.size):
+        for p in range(indptr[i], indptr[i + 1]):
+            columns[ends[i]], weights[ends[i]] = indices[p], data[p]
+            ends[i] += 1
 
 
 @kernel

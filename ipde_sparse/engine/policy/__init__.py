@@ -1,26 +1,45 @@
-"""Choosing rows: the equation, policy improvement, the matrix of a policy, and the error bound."""
+"""Choosing rows: the equation and its choices, policy improvement and evaluation, and the error bound."""
 
-from ._barrier import Barrier
-from ._equation import Equation, Family
-from ._improve import Choice, improve, is_game
-from ._kernels import LOWER, NONE, UPPER
+from ._equation import CONTROL, MOVE, OPPOSE, STOP, Choice, Equation, Greedy, Rows, Wording, obstacles, stopping
+from ._evaluation import Evaluator
+from ._improve import best_of, improve
+from ._kernels import FLOOR, NONE, Contest, Offer, compete, decide, largest
 from ._pace import Pace
 from ._policy_matrix import PolicyMatrix
-from ._proper import make_proper, residual_of, singular
+from ._proper import leading_to, make_proper
+from ._search import maximise
+from ._settle import Outcome, settle
+from ._softening import is_creeping, softened
 
 __all__ = [
-    "LOWER",
+    "CONTROL",
+    "FLOOR",
+    "MOVE",
     "NONE",
-    "UPPER",
-    "Barrier",
+    "OPPOSE",
+    "STOP",
     "Choice",
+    "Contest",
     "Equation",
-    "Family",
+    "Evaluator",
+    "Greedy",
+    "Offer",
+    "Outcome",
     "Pace",
     "PolicyMatrix",
+    "Rows",
+    "Wording",
+    "best_of",
+    "compete",
+    "decide",
     "improve",
-    "is_game",
+    "is_creeping",
+    "largest",
+    "leading_to",
     "make_proper",
-    "residual_of",
-    "singular",
+    "maximise",
+    "obstacles",
+    "settle",
+    "softened",
+    "stopping",
 ]

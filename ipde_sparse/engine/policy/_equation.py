@@ -1,106 +1,133 @@
-"""The discrete Bellman equation as policy iteration sees it.
+"""The discrete Bellman equation as policy iteration sees it: choices, each of which offers one row for every node.
 
-With sense "min":  min( max( max_k (A_k u - b_k), u - upper ), u - lower ) = 0;  "max" mirrors it.
-Whoever builds an `Equation` has checked that every A_k has off-diagonals ≤ 0 and row sums ≥ 0.
+With sense "min":  min( max_k (A_k u - b_k), u - lower ) = 0, where k runs over the controls, the instant moves and
+the upper obstacle; "max" mirrors it. Whoever offers a row has checked that its weights are ≥ 0 and its sum too.
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from ..._types import Floats, Ints
+from ..._types import Flags, Floats, Ints
 from ...parallel import Partition
-from ..operators import Generator, Products, row_pointers
-from . import _kernels
+from ..operators import Generator, Links, Products
+
+# The role of a choice. A CONTROL takes time, and the others none: a MOVE, such as a switch or an impulse, leads to
+# other nodes; the controller may STOP at one obstacle; and the one against the sense is there to OPPOSE.
+CONTROL, MOVE, STOP, OPPOSE = range(4)
 
 # Below this share of the diagonal, row sums give a bound on the error too loose to stop on.
 _WEAK = 1e-7
 
 
-class Family:
-    """The generators of all controls, with what is known of them whatever the step length."""
+@dataclass(eq=False)
+class Rows:
+    """(shift·I + scale·G) u = rhs on the owned rows. An infinite `rhs` closes the choice there.
 
-    def __init__(
-        self,
-        generators: Sequence[Generator],
-        partition: Partition,
-        describe: Callable[[int], str] = "row {}".format,
-    ) -> None:
-        self.describe = describe
-        self.generators = tuple(generators)
-        self.partition = partition
-        self.convolves = any(generator.terms for generator in self.generators)
-        self.instant = any(generator.instant for generator in self.generators)
-        self.bandwidth = max(generator.links.bandwidth for generator in self.generators)
+    Stored rows are themselves a `Choice`.
+    """
 
-    @cached_property
-    def pointers(self) -> Ints:
-        """Row pointers with room for the diagonal and the longest row of any control."""
-        rows = self.partition.indices
-        most = np.zeros(rows.size, dtype=np.int64)
-        for links in {generator.links for generator in self.generators}:
-            _kernels.capacities(links.matrix.indptr, links.matrix.indices, rows, most)
-        return row_pointers(most + 1, self.partition.size)
+    generator: Generator
+    rhs: Floats
+    shift: float = 0.0
+    scale: float = 1.0
+    role: int = CONTROL
+    searched: bool = False  # whether these rows were found by a search,
+    revised: bool = False  # and are clearly better than those that it held
+
+    def best_rows(self, values: Floats, thorough: bool) -> "Rows":
+        return self
 
     @cached_property
     def leaky(self) -> bool:
-        """Whether every row of every G has a sum that is clearly positive."""
-        weak = any(np.any(generator.loss <= _WEAK * generator.outflow) for generator in self.generators)
-        return not self.partition.max(weak)[0]
+        """Whether every open row has a sum that is clearly positive."""
+        if self.shift > 0 or self.role >= STOP:
+            return True
+        weak = (self.generator.loss <= _WEAK * self.generator.outflow) & np.isfinite(self.rhs)
+        return not self.generator.partition.max(bool(weak.any()))[0]
 
-    @cached_property
-    def reference(self) -> Floats:
-        """One positive scale per row, for comparing controls where row sums cannot."""
-        scale = np.zeros(self.partition.indices.size)
-        for generator in self.generators:
-            if not generator.instant:
-                np.maximum(scale, generator.outflow, out=scale)
-        return np.where(scale > 0, scale, 1.0)
+    def apply(self, products: Products) -> Floats:
+        return self.shift * products.here + self.scale * self.generator.apply(products)
+
+
+class Choice(Protocol):
+    """A control, an obstacle, a switch or an intervention."""
+
+    def best_rows(self, values: Floats, thorough: bool) -> Rows:
+        """At each node, the row with the best residual at `values`.
+
+        A choice that has to search keeps the row that it last offered among the candidates, and looks far from it
+        only if `thorough`. No solve ends but on a thorough offer.
+        """
+
+
+class Wording(NamedTuple):
+    """How errors speak of the equation, and what they advise."""
+
+    describe: Callable[[int], str] = "row {}".format
+    if_singular: str = "Give a row that it reaches a positive sum, or make it a goal: a zero row with no cost."
+    if_closed: str = "Allow at least one control there."
 
 
 class Equation(NamedTuple):
-    """A_k = identity·I + scale·G_k with right-hand sides and obstacles (empty if absent), for the owned rows.
+    """`choices` come in the order of their roles. `sign` is +1 for "min" and -1 for "max".
 
-    `sign` is +1 for "min" and -1 for "max". With `identity` > 0, row sums are positive but for instant choices.
+    `coupled` marks, among all rows, those that read other rows. The rest are given, and set no scale for errors.
     """
 
-    family: Family
-    identity: float
-    scale: float
-    rhs: Sequence[Floats]
+    choices: Sequence[Choice]
     sign: float
-    lower: Floats = _kernels.NONE
-    upper: Floats = _kernels.NONE
+    partition: Partition
+    coupled: Flags
+    wording: Wording = Wording()
 
     @property
-    def strict(self) -> bool:
-        """Whether every row is strictly dominant, so that every policy is nonsingular."""
-        return not self.family.instant and (self.identity > 0 or self.family.leaky)
-
-    @property
-    def own(self) -> tuple[int, Floats]:
-        """The action and the values of the obstacle at which the controller may choose to stop."""
-        return (_kernels.UPPER, self.upper) if self.sign > 0 else (_kernels.LOWER, self.lower)
-
-    @property
-    def opposing(self) -> tuple[int, Floats]:
-        """The same for the obstacle that works against the sense."""
-        return (_kernels.LOWER, self.lower) if self.sign > 0 else (_kernels.UPPER, self.upper)
-
-    def shift(self, generator: Generator) -> float:
-        """The multiple of the identity in this control's matrix."""
-        return 0.0 if generator.instant else self.identity
-
-    def apply(self, generator: Generator, values: Floats, products: Products) -> Floats:
-        """A_k·values."""
-        here = self.family.partition.local(values)
-        return self.shift(generator) * here + self.scale * generator.apply(values, products)
+    def linear(self) -> bool:
+        return len(self.choices) == 1 and isinstance(self.choices[0], Rows)
 
     def restricted(self, partition: Partition) -> "Equation":
-        """The rows that `partition` owns, from an equation that has all."""
-        generators = [generator.restricted(partition) for generator in self.family.generators]
-        family = Family(generators, partition, self.family.describe)
-        lower, upper = (partition.local(side) if side.size else side for side in (self.lower, self.upper))
-        return self._replace(family=family, rhs=[partition.local(b) for b in self.rhs], lower=lower, upper=upper)
+        """The rows that `partition` owns, from an equation that stores all."""
+        choices = [
+            replace(rows, generator=rows.generator.restricted(partition), rhs=partition.local(rows.rhs))
+            for rows in self.choices
+            if isinstance(rows, Rows)
+        ]
+        return self._replace(choices=choices, partition=partition)
+
+
+class Greedy(NamedTuple):
+    """The outcome of one improvement, for the owned rows."""
+
+    equation: Equation
+    offers: Sequence[Rows]  # one from each choice
+    strict: bool  # whether all of them are leaky, so that every policy is nonsingular
+    policy: Ints  # the best control, whether or not it is taken
+    action: Ints  # the choice that is taken
+    residual: Floats  # of the action's row, divided by its diagonal
+    score: Floats  # the controller's best weighted residual, positive where it would lower sign·u
+    error: float  # largest weighted residual beyond round-off; infinite if a row has no choice
+    held_error: float  # the same for the equation in which the opposing obstacle keeps its rows
+    noise: float  # largest round-off in a weighted residual that matters
+    size: float  # max|u|
+    changed: bool  # whether any row is new
+    taken: bool  # whether the opposing obstacle has a new row
+
+    @property
+    def is_game(self) -> bool:
+        """Whether an obstacle works against the sense while the controller has a choice too."""
+        return self.offers[-1].role == OPPOSE and (len(self.offers) > 2 or self.offers[0].searched)
+
+
+def stopping(partition: Partition) -> Generator:
+    """The identity: the row of a node whose value is simply given."""
+    rows = partition.indices.size
+    return Generator(Links.none(rows), np.ones(rows), (), partition)
+
+
+def obstacles(identity: Generator, lower: Floats | None, upper: Floats | None, sign: float) -> list[Rows]:
+    """The choices of stopping at those obstacles that are present."""
+    sides = zip((upper, lower) if sign > 0 else (lower, upper), (STOP, OPPOSE), strict=True)
+    return [Rows(identity, side, role=role) for side, role in sides if side is not None]

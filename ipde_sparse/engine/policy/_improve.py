@@ -5,80 +5,81 @@ the comparison principle the largest one bounds max|u - u*|. Where row sums vani
 the diagonal instead, and `_barrier` proves the bound.
 """
 
-from typing import NamedTuple
+from collections.abc import Sequence
 
 import numpy as np
 
 from ..._types import Floats, Ints
-from ...errors import ConvergenceError
+from ...errors import ConvergenceError, ProblemError
 from ...parallel import over_rows
 from ..operators import Products
 from . import _kernels
-from ._equation import Equation
+from ._equation import OPPOSE, Equation, Greedy, Rows
+from ._kernels import NONE, Contest, Offer
+from ._pace import Pace
 
 
-class Choice(NamedTuple):
-    """The outcome of one improvement, for the owned rows."""
+def improve(equation: Equation, values: Floats, before: Ints | None, pace: Pace) -> Greedy:
+    """Ask every choice for its best rows at `values`, and take the best of them. `before` are the last actions."""
+    offers = [choice.best_rows(values, pace.thorough) for choice in equation.choices]
+    greedy = best_of(equation, offers, values, before, pace)
+    searched = any(offer.searched for offer in offers)
+    if searched and not pace.thorough and (pace.is_done(greedy) or greedy.error == np.inf):
+        pace.thorough = True
+        again = improve(equation, values, before, pace)
+        return again._replace(changed=again.changed or greedy.changed)
+    if greedy.error == np.inf:
+        row = int(equation.partition.gather(greedy.score).argmin())
+        raise ProblemError(f"No choice is allowed at {equation.wording.describe(row)}. {equation.wording.if_closed}")
+    return greedy
 
-    policy: Ints  # the best control, stopped or not
-    action: Ints  # that control, or LOWER or UPPER
-    residual: Floats  # of the action's row, divided by its diagonal
-    score: Floats  # the best control's weighted residual, positive where it would lower sign·u
-    error: float  # largest weighted residual beyond round-off
-    held_error: float  # the same for the equation in which the opposing obstacle keeps its rows
-    noise: float  # largest round-off in a weighted residual
-    size: float  # max|u|
-    changed: bool  # whether any row has a new action
-    taken: bool  # whether the opposing obstacle has a new row
 
+def best_of(
+    equation: Equation, offers: Sequence[Rows], values: Floats, before: Ints | None = None, pace: Pace | None = None
+) -> Greedy:
+    """The greedy policy among `offers`.
 
-def improve(equation: Equation, values: Floats, before: Choice | None, goal: float, record: float) -> Choice:
-    """The greedy choice at `values`.
-
-    In a game the opposing obstacle keeps the rows it had `before`, unless the error with those rows held is
-    within `goal` or the whole error within `record`, both relative to max|u|.
+    In a game the opposing obstacle keeps the rows that it had `before`, unless the `pace` lets it revise them.
     """
-    family, _, scale, right_sides, sign, lower, upper = equation
-    partition = family.partition
-    here = partition.local(values)
-    rows = here.size
-    size = max(over_rows(_kernels.largest, values.size, values))
-    if size > 1e290:
+    partition = equation.partition
+    size, whole = _largest(over_rows(_kernels.largest, values.size, values, equation.coupled))
+    if whole > 1e290:
         raise ConvergenceError(
             "The values overflowed or became NaN. Check the size of the data and of negative discounts, "
             "and keep explicit steps within their CFL bound."
         )
-    size += 1e-290
-    held_policy, held_action = before[:2] if before else (np.zeros(rows, dtype=np.int32),) * 2
-    policy, score, residual = np.empty(rows, dtype=np.int32), np.empty(rows), np.empty(rows)
-    products = Products(values, partition) if family.convolves else None
-    strict = equation.strict
-    noise = 0.0
-    for control, generator in enumerate(family.generators):
-        links = generator.links.matrix
-        jumps = products.differences(generator.terms) if products and generator.terms else _kernels.NONE
-        reference = generator.loss if strict else generator.outflow if generator.instant else family.reference
-        numbers = equation.shift(generator), scale, scale * generator.weight, sign, size, *generator.fft_rounding
-        found = over_rows(
-            _kernels.offer, rows, control, links.indptr, links.indices, links.data, generator.loss,
-            generator.outflow, reference, jumps, right_sides[control], values, here, numbers,
-            held_policy, policy, score, residual,
-        )  # fmt: skip
-        noise = max(noise, *found)
+    size, strict = size + 1e-290, all(offer.leaky for offer in offers)
+    products = Products(values, partition)
+    count = products.here.size
+    before = np.zeros(count, dtype=np.int32) if before is None else before
+    choices = np.empty((2, count), dtype=np.int32)
+    contest = Contest(values, products.here, equation.sign, size, strict, before, *choices, *np.empty((4, count)))
+    noise, opposing = 0.0, NONE
+    for number, rows in enumerate(offers):
+        if rows.role == OPPOSE:
+            opposing = rows.rhs
+            continue
+        made = rows.generator
+        jumps = products.differences(made.terms) if made.terms else NONE
+        arrays = made.loss, made.outflow, rows.rhs, jumps
+        offer = Offer(number, rows.role, rows.shift, rows.scale, *arrays, made.fft_error * whole, made.fft_mass)
+        noise = max(noise, *over_rows(_kernels.compete, count, made.links, offer, contest))
 
-    action, chosen = np.empty(rows, dtype=np.int32), np.empty(rows)
-    for revise in (False, True) if before and record < np.inf and is_game(equation) else (True,):
-        blocks = over_rows(
-            _kernels.decide, rows, policy, score, residual, here, lower, upper, sign, size, revise,
-            held_action, action, chosen,
-        )  # fmt: skip
-        worst = blocks[0] if len(blocks) == 1 else np.max(blocks, axis=0)
-        error, held_error, changed, taken, noise = partition.max(*worst, noise)
-        if held_error > goal * size and error > record * size:
+    holds = pace is not None and pace.revise_below < np.inf
+    action, residual = (np.empty_like(before), np.empty(count)) if holds else (contest.action, contest.residual)
+    revised = any(offer.revised for offer in offers)
+    for revise in (False, True) if holds else (True,):
+        found = _largest(
+            over_rows(_kernels.decide, count, contest, opposing, len(offers) - 1, revise, action, residual)
+        )
+        error, held_error, noise, changed, taken = partition.max(
+            *found[:2], max(noise, found[2]), found[3] + revised, found[4]
+        )
+        if pace is not None and held_error > pace.goal * size and error > pace.revise_below * size:
             break
-    return Choice(policy, action, chosen, score, error, held_error, noise, size, changed > 0, taken > 0)
+    arrays_found = contest.policy, action, residual, contest.score
+    return Greedy(equation, offers, strict, *arrays_found, error, held_error, noise, size, changed > 0, taken > 0)
 
 
-def is_game(equation: Equation) -> bool:
-    """Whether an obstacle works against the sense while the controller has a choice too."""
-    return equation.opposing[1].size > 0 and (len(equation.rhs) > 1 or equation.own[1].size > 0)
+def _largest(blocks: Sequence[tuple[float, ...]]) -> tuple[float, ...]:
+    return blocks[0] if len(blocks) == 1 else tuple(map(max, *blocks))

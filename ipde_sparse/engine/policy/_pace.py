@@ -10,7 +10,7 @@ new rows, so that is allowed only so often. After that it revises only once the 
 
 import math
 
-from ._improve import Choice
+from ._equation import Greedy
 
 _LOOSE = 0.1
 _TIGHTEST = 1e-11
@@ -19,22 +19,37 @@ _PATIENCE = 4  # evaluations of one policy that may fail to halve the error
 
 
 class Pace:
-    """The state of one policy iteration. `goal` is the error to reach, relative to max|u|."""
+    """The state of one policy iteration on so many `rows`. `goal` is the residual to reach, relative to max|u|."""
 
-    def __init__(self, goal: float, linear: bool) -> None:
-        self.goal = goal
+    def __init__(self, tol: float, goal: float, rows: int, linear: bool) -> None:
+        self.tol, self.goal, self._most, self._linear = tol, goal, 1000 + 20 * rows, linear
+        self.thorough = self.restarted = False  # whether searches must look everywhere
         self.revise_below = math.inf
-        self.iterations = 0
-        self._linear = linear
-        self._ceiling = _LOOSE
-        self._record = self._last = math.inf
-        self._idle = self._takings = 0
+        self.iterations = self.softenings = self._takings = 0
+        self._forget()
 
-    def accuracy(self, choice: Choice, changed: bool) -> float:
+    def _forget(self) -> None:
+        self._ceiling, self._idle = _LOOSE, 0
+        self._record = self._last = math.inf
+        self._errors: list[float] = []
+
+    def restart(self) -> None:
+        self._forget()
+        self.restarted, self.revise_below, self.iterations = True, 0.0, 0
+
+    def soften(self) -> None:
+        self._forget()
+        self.softenings += 1
+
+    def is_done(self, greedy: Greedy) -> bool:
+        """Whether the residual is at its goal, or at the floor that round-off sets."""
+        return greedy.error <= self.goal * greedy.size or (self.stalled and greedy.error <= 10 * greedy.noise)
+
+    def accuracy(self, greedy: Greedy, changed: bool) -> float:
         """The factor by which the next linear solve should reduce the residual."""
-        error = choice.held_error + choice.noise
+        error = greedy.held_error + greedy.noise
         # From a poor start the values say little about the size of the solution, and the error says more.
-        needed = min(_LOOSE, 0.3 * (self.goal * max(choice.size, 0.1 * error) + choice.noise) / error)
+        needed = min(_LOOSE, 0.3 * (self.goal * max(greedy.size, 0.1 * error) + greedy.noise) / error)
         self._idle = 0 if changed or error < 0.5 * self._last else self._idle + 1
         if self._idle:
             self._ceiling *= 0.01
@@ -43,14 +58,23 @@ class Pace:
         # Solvers reduce another norm, so what looks enough can fall short; the ceiling must be able to overrule it.
         needed = min(needed, max(self._ceiling, _TIGHTEST))
         # Where the last solve brought what it promised the policy has settled, and more can be asked.
-        loose = min(self._ceiling, (error / self._last) ** 1.5) if self.iterations else self._ceiling
+        loose = min(self._ceiling, (error / self._last) ** 1.5) if self._errors else self._ceiling
         self._record, self._last = min(self._record, error), error
         self.iterations += 1
-        self._takings += choice.taken
-        if self._takings >= _TAKINGS and choice.error <= self.revise_below * choice.size:
-            self.revise_below = 0.5 * choice.error / choice.size
+        self._errors.append(error)
+        self._takings += greedy.taken and greedy.is_game
+        if self._takings >= _TAKINGS and greedy.error <= self.revise_below * greedy.size:
+            self.revise_below = 0.5 * greedy.error / greedy.size
         return max(1e-14, needed if self._linear or not changed else max(needed, loose))
 
     @property
     def stalled(self) -> bool:
-        return self._idle >= _PATIENCE
+        return self._idle >= _PATIENCE or self.iterations > self._most
+
+    @property
+    def remaining(self) -> float:
+        """The iterations still to come, if the error goes on falling in a straight line or half are done."""
+        if len(self._errors) < 5:
+            return 0.0
+        earlier, error = max(self._errors[-4:-2]), min(self._errors[-2:])
+        return max(3 * error / (earlier - error) if earlier > error else math.inf, len(self._errors) / 2)

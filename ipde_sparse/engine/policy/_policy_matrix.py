@@ -1,16 +1,16 @@
 """The matrix of one policy, each row divided by its diagonal."""
 
 import itertools
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from ..._types import Flags, Floats, Ints
-from ...parallel import over_rows
-from ..operators import Convolution, Operator, Spectra, add_product
-from . import _kernels
-from ._equation import Equation, Family
+from ...parallel import kernel, over_rows
+from ..operators import Convolution, Links, Operator, Spectra, add_product, row_pointers
+from ._equation import CONTROL, STOP, Rows
 from ._stand_in import StandIn
 
 _NO_ACTION: Ints = np.empty(0, dtype=np.int32)
@@ -25,53 +25,64 @@ class PolicyMatrix:
 
     dtype = np.dtype(float)
 
-    def __init__(self, family: Family) -> None:
-        rows = family.partition.indices.size
-        self.shape = rows, family.partition.size
-        self.version = -1
-        self._family = family
-        self._partition = family.partition
-        self._bandwidth, self._convolves = family.bandwidth, family.convolves  # under any policy
-        self._has_choices = len(family.generators) > 1
-        self._pointers = family.pointers
+    def __init__(self, offers: Sequence[Rows], earlier: "PolicyMatrix | None" = None) -> None:
+        self._generators = [rows.generator for rows in offers]
+        self._partition = partition = self._generators[0].partition
+        count = partition.indices.size
+        self.shape, self.version = (count, partition.size), -1
+        # Room for the diagonal, the longest row of any control, and beside it that of any move, for `_blend`.
+        most, self._bandwidth = np.zeros((2, count), dtype=np.int32), 0
+        for made, instant in {
+            (rows.generator, rows.role != CONTROL) for rows in offers if rows.generator.links.columns.size
+        }:
+            widths = over_rows(_survey, count, made.links, partition.indices, most[int(instant)])
+            self._bandwidth = max(self._bandwidth, *widths)
+        self._pointers = row_pointers(most[0] + most[1] + 1, partition.size)
         self._columns = np.empty(self._pointers[-1], dtype=self._pointers.dtype)
         self._entries = np.empty(self._pointers[-1])
-        self._diagonals, self._sums = np.empty(rows), np.empty(rows)  # of the rows before and after scaling
+        self._diagonals, self._sums = np.empty(count), np.empty(count)  # of the rows before and after scaling
+        self._convolves = any(made.terms for made in self._generators)
+        self._has_choices = sum((rows.role < STOP) + rows.searched for rows in offers) > 1
         self._terms: dict[Convolution, Floats] = {}  # subtracted, with these row weights
-        self._action, self._step = _NO_ACTION, (np.nan, np.nan)
-        self._stand_in = StandIn(family)
+        self._action, self._steps = _NO_ACTION, [(np.nan, np.nan)]
+        self._stand_in: StandIn = StandIn(partition.indices, self._columns.size, earlier._stand_in if earlier else None)
         self._built: tuple[int, sparse.csr_array] | None = None
 
-    def _select(self, equation: Equation, action: Ints) -> bool:
+    def _serves(self, offers: Sequence[Rows]) -> bool:
+        """Whether this is the matrix for these choices, whose weights may have changed since it was made."""
+        return [rows.generator for rows in offers] == self._generators
+
+    def _select(self, offers: Sequence[Rows], action: Ints) -> bool:
         """Become the matrix of `action`; tell whether that changed anything."""
-        step = equation.identity, equation.scale
-        before = self._action if step == self._step else _NO_ACTION
+        steps = [(rows.shift, rows.scale) for rows in offers]
+        before = self._action if steps == self._steps else _NO_ACTION
         if before.size and (action == before).all():
             return False
-        for control, generator in enumerate(self._family.generators):
-            links = generator.links.matrix
-            numbers = equation.shift(generator), equation.scale, equation.scale * generator.weight
-            over_rows(
-                _kernels.select, action.size, control, links.indptr, links.indices, links.data, generator.loss,
-                generator.outflow, numbers, self._partition.indices, action, before,
-                self._pointers, self._columns, self._entries, self._diagonals, self._sums,
-            )  # fmt: skip
-        if self._family.convolves:
-            self._select_terms(equation.scale, action)
-        self._action, self._step, self.version = action, step, next(_versions)
-        return True
-
-    def _select_terms(self, scale: float, action: Ints) -> None:
         self._terms = {}
-        for control, generator in enumerate(self._family.generators):
-            rows = np.flatnonzero(action == control) if generator.terms else _NO_ACTION
-            for rate, factor in generator.terms if rows.size else ():
+        for number, rows in enumerate(offers):
+            self._copy(number, rows, action, before, 1.0)
+            taken = np.flatnonzero(action == number) if rows.generator.terms else _NO_ACTION
+            for rate, factor in rows.generator.terms if taken.size else ():
                 if factor not in self._terms:
                     self._terms[factor] = np.zeros(action.size)
-                self._terms[factor][rows] += rate[rows]
-        inverse = np.divide(scale, self._diagonals, out=np.zeros(action.size), where=self._diagonals > 0)
-        for weights in self._terms.values():
-            weights *= inverse
+                self._terms[factor][taken] += rate[taken] * rows.scale / self._diagonals[taken].clip(1e-300)
+        self._action, self._steps, self.version = action, steps, next(_versions)
+        return True
+
+    def _blend(self, offers: Sequence[Rows], action: Ints, share: float) -> None:
+        """Give the instant choices in `action` this share of their rows, and leave the rest to the selected control."""
+        for number, rows in enumerate(offers):
+            if rows.role != CONTROL:
+                self._copy(number, rows, action, _NO_ACTION, share)
+                for weights in self._terms.values():
+                    weights[action == number] *= 1 - share
+        self._action, self.version = _NO_ACTION, next(_versions)
+
+    def _copy(self, number: int, rows: Rows, action: Ints, before: Ints, share: float) -> None:
+        made = rows.generator
+        source = made.links, made.loss, made.outflow, rows.shift, rows.scale
+        target = self._partition.indices, self._pointers, self._columns, self._entries, self._diagonals, self._sums
+        over_rows(_copy_rows, action.size, number, action, before, share, source, target)
 
     @property
     def _sparse(self) -> sparse.csr_array:
@@ -111,8 +122,8 @@ class PolicyMatrix:
     def _columns_read(self) -> Flags:
         """The columns that the owned rows can read under any policy."""
         needed = np.full(self.shape[1], self._convolves)
-        for generator in self._family.generators:
-            needed[generator.links.matrix.indices] = True
+        for made in self._generators:
+            needed[made.links.columns] = True
         return needed
 
     @property
@@ -125,3 +136,50 @@ def canonical(matrix: sparse.csr_array) -> sparse.csr_array:
     matrix.eliminate_zeros()
     matrix.sum_duplicates()
     return matrix
+
+
+@kernel
+def _survey(first: int, last: int, links: Links, rows: Ints, most: Ints) -> int:
+    """Raise `most` to each row's count of weights, and return the bandwidth."""
+    pointers, columns, weights = links
+    width = 0
+    for i in range(first, last):
+        count = 0
+        for p in range(np.uintp(pointers[i]), np.uintp(pointers[i + 1])):
+            if weights[p] != 0:
+                count, width = count + 1, max(width, abs(columns[p] - rows[i]))
+        most[i] = max(most[i], count)
+    return width
+
+
+@kernel
+def _copy_rows(
+    first: int, last: int, number: int, action: Ints, before: Ints, share: float, source: Any, target: Any
+) -> None:
+    """Copy the rows that choice `number` has newly taken, each divided by its diagonal, which is stored first.
+
+    With a `share` below one, the rest of what was there stays. Unused places hold zeros on the diagonal's column.
+    """
+    (starts, nodes, weights), loss, outflow, shift, scale = source
+    rows, pointers, columns, entries, diagonals, sums = target
+    one = np.uintp(1)
+    for i in range(np.uintp(first), np.uintp(last)):
+        if action[i] != number or (before.size and before[i] == number):
+            continue
+        place, end, kept = np.uintp(pointers[i]), np.uintp(pointers[i + one]), 0.0
+        columns[place], entries[place] = rows[i], 1.0
+        place += one
+        if share < 1:
+            kept = (1 - share) * sums[i]
+            while place < end and columns[place] != rows[i]:
+                entries[place] *= 1 - share
+                place += one
+        diagonals[i] = shift + scale * outflow[i]
+        inverse = share / diagonals[i] if diagonals[i] > 0 else 0.0
+        sums[i] = kept + (shift + scale * loss[i]) * inverse
+        for p in range(np.uintp(starts[i]), np.uintp(starts[i + one])):
+            if weights[p] != 0:
+                columns[place], entries[place] = nodes[p], -scale * inverse * weights[p]
+                place += one
+        for p in range(place, end):
+            columns[p], entries[p] = rows[i], 0.0

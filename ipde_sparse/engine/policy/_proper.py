@@ -4,93 +4,120 @@ Such a matrix is a nonsingular M-matrix exactly when every row is chained to one
 policy is then called proper. Switching in a cycle, or never leaving without a discount, is not.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
-from scipy import sparse
 
 from ..._types import Flags, Floats, Ints
 from ...errors import IllPosedError
+from ...parallel import kernel
 from ..operators import Products
-from ._equation import Equation
+from ._equation import MOVE, OPPOSE, Equation, Rows
 from ._policy_matrix import PolicyMatrix
 
 _ROUND_OFF = 1e-13  # a weight, a row sum or an FFT product below this share of its scale counts as zero
 
 
-def stuck_rows(matrix: PolicyMatrix) -> tuple[Flags, bool]:
-    """The owned rows with no chain to a strictly dominant row, and whether any process has one."""
-    from scipy.sparse.csgraph import breadth_first_order
-
-    partition, size = matrix._partition, matrix.shape[1]
-    reached = partition.gather(matrix._sums > _ROUND_OFF)
-    links = matrix._sparse.tocsc()
-    links.data[links.data > -_ROUND_OFF] = 0  # such as cos(π/2) in a drift
-    links.eliminate_zeros()
-    sources = partition.indices[links.indices]
-    count = -1
-    while count < (count := int(reached.sum())) < size:
-        # Search backwards along the links, from an extra node that points at all that is reached.
-        targets = np.concatenate([sources, np.flatnonzero(reached)])
-        pointers = np.append(links.indptr, targets.size)
-        graph = sparse.csr_array((np.ones(targets.size), targets, pointers), (size + 1, size + 1))
-        reached[breadth_first_order(graph, size, return_predecessors=False)[1:]] = True
+def leading_to(matrix: PolicyMatrix, ends: Flags) -> Flags:
+    """Among all rows, those with a chain of weights to one of the owned rows `ends`."""
+    partition = matrix._partition
+    reached, count = partition.gather(ends.copy()), -1
+    while count < (count := int(np.count_nonzero(reached))) < reached.size:
+        _spread_back(matrix._pointers, matrix._columns, matrix._entries, partition.indices, reached)
         local = partition.local(reached)
         for factor, weights in matrix._terms.items():
             local = local | ((weights > 0) & (partition.local(factor.apply(reached * 1.0)) > _ROUND_OFF * factor.mass))
         reached = partition.gather(local)
-    return ~partition.local(reached), count < size
+    return reached
 
 
-def make_proper(equation: Equation, matrix: PolicyMatrix, action: Ints, fallback: Ints | None) -> Ints:
+def stuck_rows(matrix: PolicyMatrix) -> Flags:
+    """Among all rows, those with no chain to a strictly dominant one."""
+    return ~leading_to(matrix, matrix._sums > _ROUND_OFF)
+
+
+def make_proper(
+    equation: Equation,
+    offers: Sequence[Rows],
+    matrix: PolicyMatrix,
+    action: Ints,
+    fallback: Ints | None,
+    gaining: Flags | None = None,
+) -> Ints:
     """Change `action` in its stuck rows until it is proper, and leave `matrix` on the result.
 
-    Those rows try their actions under the proper policy `fallback` first, then each control, then the obstacles.
+    Those rows try their actions under the proper policy `fallback` first, and then each choice. `gaining` are the
+    rows whose action is no worse than their present values.
     """
-    stuck, any_stuck = stuck_rows(matrix)
-    count = np.inf
-    while any_stuck:
-        for candidate, allowed in _candidates(equation, fallback):
-            action = np.where(stuck & allowed, candidate, action).astype(np.int32)
-            matrix._select(equation, action)
-            stuck, any_stuck = stuck_rows(matrix)
-            if not any_stuck:
+    stuck, count, local = stuck_rows(matrix), np.inf, equation.partition.local
+    if gaining is not None and stuck.any():
+        refuse_cycles(equation, offers, matrix, gaining)
+    while stuck.any():
+        for candidate, allowed in _candidates(offers, fallback):
+            action = np.where(local(stuck) & allowed, candidate, action).astype(np.int32)
+            matrix._select(offers, action)
+            if not (stuck := stuck_rows(matrix)).any():
                 return action
-        whole = equation.family.partition.gather(stuck)
-        if count == (count := whole.sum()):
-            raise singular(equation, int(whole.argmax()), "under every policy")
+        if count == (count := stuck.sum()):
+            raise singular(equation, int(stuck.argmax()), "under every policy")
     return action
 
 
-def _candidates(equation: Equation, fallback: Ints | None) -> Iterator[tuple[Ints | int, Flags | bool]]:
+def _candidates(offers: Sequence[Rows], fallback: Ints | None) -> Iterator[tuple[Ints | int, Flags]]:
     if fallback is not None:
-        # A row that the opposing obstacle has just released must not be handed back to it.
-        yield fallback, fallback != equation.opposing[0]
-    for control, rhs in enumerate(equation.rhs):
-        yield control, np.isfinite(rhs)
-    for stop, obstacle in (equation.own, equation.opposing):
-        if obstacle.size:
-            yield stop, np.isfinite(obstacle)
+        allowed = np.zeros(fallback.size, dtype=bool)
+        for number, rows in enumerate(offers):
+            # A row that the opposing obstacle has just released must not be handed back to it.
+            allowed |= (fallback == number) & np.isfinite(rows.rhs) & (rows.role != OPPOSE)
+        yield fallback, allowed
+    for number, rows in enumerate(offers):
+        yield number, np.isfinite(rows.rhs)
+
+
+def refuse_cycles(equation: Equation, offers: Sequence[Rows], matrix: PolicyMatrix, gaining: Flags | bool) -> None:
+    """Raise if moves that are all `gaining` form a cycle. Their residuals add up to minus its cost, whatever u is."""
+    moves = np.array([rows.role == MOVE for rows in offers])[matrix._action]
+    cycling = ~leading_to(matrix, ~(moves & gaining) | (matrix._sums > _ROUND_OFF))
+    if cycling.any():
+        raise IllPosedError(
+            f"From {equation.wording.describe(int(cycling.argmax()))}, interventions or switches lead round a "
+            "cycle that costs nothing or pays, so the problem is singular. Give every round trip a positive cost, "
+            "above round-off."
+        )
 
 
 def singular(equation: Equation, row: int, when: str) -> IllPosedError:
     return IllPosedError(
-        f"The problem is singular: {when}, {equation.family.describe(row)} never reaches a row with a positive "
+        f"The problem is singular: {when}, {equation.wording.describe(row)} never reaches a row with a positive "
         "sum, so nothing is discounted or absorbed and the solution is not unique or does not exist. "
-        "Add a positive discount, or a boundary value that can be reached."
-        + " A switching cost below round-off counts as zero, and must be larger."
-        * equation.family.instant
+        + equation.wording.if_singular
     )
 
 
-def residual_of(equation: Equation, matrix: PolicyMatrix, values: Floats) -> Floats:
+def residual_of(offers: Sequence[Rows], matrix: PolicyMatrix, values: Floats) -> Floats:
     """The scaled residual of the policy that `matrix` is on."""
-    partition, action = equation.family.partition, matrix._action
-    products, here = Products(values, partition), partition.local(values)
-    residual = np.empty(action.size)
-    for control, (generator, rhs) in enumerate(zip(equation.family.generators, equation.rhs, strict=True)):
-        np.copyto(residual, equation.apply(generator, values, products) - rhs, where=action == control)
-    for stop, obstacle in (equation.own, equation.opposing):
-        if obstacle.size:
-            np.copyto(residual, here - obstacle, where=action == stop)
+    products, residual = Products(values, matrix._partition), np.empty(matrix.shape[0])
+    for number, rows in enumerate(offers):
+        np.copyto(residual, rows.apply(products) - rows.rhs, where=matrix._action == number)
     return residual / matrix._diagonals
+
+
+@kernel
+def _spread_back(pointers: Ints, columns: Ints, entries: Floats, rows: Ints, reached: Flags) -> None:
+    """Add to `reached` the rows that lead there, by a search against the direction of the links."""
+    newest, earlier = np.full(reached.size, -1), np.empty(columns.size, dtype=np.int64)  # lists of links by column
+    owners, stack, top = np.empty_like(columns), np.empty(reached.size, dtype=np.int64), 0
+    for i in range(rows.size):
+        for p in range(pointers[i], pointers[i] if reached[rows[i]] else pointers[i + 1]):
+            if entries[p] <= -_ROUND_OFF:  # not such as cos(π/2) in a drift
+                owners[p], earlier[p], newest[columns[p]] = rows[i], newest[columns[p]], p
+    for row in range(reached.size):
+        if reached[row]:
+            stack[top], top = row, top + 1
+    while top:
+        top -= 1
+        p = newest[stack[top]]
+        while p >= 0:
+            if not reached[owners[p]]:
+                reached[owners[p]], stack[top], top = True, owners[p], top + 1
+            p = earlier[p]

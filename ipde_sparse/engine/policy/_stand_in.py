@@ -5,13 +5,15 @@ and the rest are lumped by orders of distance; each changes the symbol by a boun
 Cutting a singular kernel to a band does neither, and iterations then grow with the mesh.
 """
 
+from collections.abc import MutableMapping
+from weakref import WeakKeyDictionary
+
 import numpy as np
 from scipy import sparse
 
 from ..._types import Floats, Ints
 from ...parallel import kernel, over_rows
 from ..operators import Convolution, csr, row_pointers
-from ._equation import Family
 
 _NEGLIGIBLE = 0.1  # weight that may be dropped from a row, as a share of its sum
 _AFFORDABLE = 1.0  # the same for each axis of a convolution in several dimensions
@@ -20,12 +22,12 @@ _OCTAVES = 64
 
 
 class StandIn:
-    """Builds the stand-ins of one family's policies."""
+    """Builds the stand-ins of matrices with these `rows` and so many `entries`, and reuses an `earlier` one's work."""
 
-    def __init__(self, family: Family) -> None:
-        self._rows = family.partition.indices
-        self.wide = bool(family.pointers[-1] > _WIDE * self._rows.size)
-        self._lumped: dict[Convolution, tuple[int, sparse.csr_array]] = {}
+    def __init__(self, rows: Ints, entries: int, earlier: "StandIn | None") -> None:
+        self._rows, self.wide = rows, entries > _WIDE * rows.size
+        self._lumped: MutableMapping[Convolution, tuple[int, sparse.csr_array]]
+        self._lumped = WeakKeyDictionary() if earlier is None else earlier._lumped
 
     def build(self, matrix: sparse.csr_array, sums: Floats, terms: dict[Convolution, Floats]) -> sparse.csr_array:
         """The stand-in of `matrix` - Σ diag(weights)·T. Rows keep their diagonal first."""

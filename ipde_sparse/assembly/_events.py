@@ -1,0 +1,46 @@
+"""An event on a grid: u becomes clip(factor·u(to) + add, lower, upper), with u read by linear interpolation."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._types import Flags, Floats
+from ..engine import check_obstacles
+from ..model import Event, Field, vector
+from ._setting import Setting
+from .geometry import Landing, Sampled, Sites, land
+
+
+class Happened(NamedTuple):
+    """What an event did on the owned nodes."""
+
+    values: Floats
+    landing: Landing | None
+    factor: Field
+    stopped: Flags  # where a bound was taken
+
+
+class EventRows:
+    def __init__(self, event: Event, setting: Setting, name: str) -> None:
+        self.times, self.name, self._setting, either = event.times, name, setting, (-np.inf, np.inf)
+        targets = () if event.to is None else vector(event.to, setting.nodes.grid, "target", name)
+        self._to = [Sampled(one, setting.nodes, infinite=either) for one in targets]
+        self._factor = setting.sampled(event.factor, f"factor of {name}", sign=True)
+        self._add = setting.sampled(event.add, f"addend of {name}")
+        self._bounds = [
+            setting.sampled(absent if bound is None else bound, f"{side} bound of {name}", infinite=either)
+            for side, bound, absent in zip(("lower", "upper"), (event.lower, event.upper), either, strict=True)
+        ]
+
+    def happen(self, t: float, values: Floats) -> Happened:
+        """The event at `t` on `values`, which cover the whole grid. Nodes whose value is given keep it."""
+        nodes, free = self._setting.nodes, self._setting.stencil(t).free
+        sites, here, landing = Sites(needed=free), values[nodes.rows], None
+        if self._to:
+            landing = land(self._setting.boundary, t, [nodes.full(one.at(t, sites)) for one in self._to], free)
+        factor, (lower, upper) = self._factor.at(t, sites), (nodes.full(one.at(t, sites)) for one in self._bounds)
+        check_obstacles(lower, upper, lambda row: f"{nodes.describe(row)} in {self.name}, t = {t:g}")
+        moved = factor * (here if landing is None else landing.read(values)) + self._add.at(t, sites)
+        bounded = moved.clip(lower, upper)
+        stopped = free & (np.abs(bounded - moved) > 1e-12 * np.abs(here).max())
+        return Happened(np.where(free, bounded, here), landing, factor, stopped)

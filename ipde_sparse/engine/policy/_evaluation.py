@@ -1,0 +1,96 @@
+"""Policy evaluation, and the proof that it has come close enough.
+
+Evaluation solves for a correction to the values, so every pass is also a step of iterative refinement, and no
+linear solver's own claim of success is ever believed.
+"""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from ..._types import Floats, Ints
+from ...errors import ConvergenceError
+from ._barrier import Barrier
+from ._equation import Greedy, Rows
+from ._pace import Pace
+from ._policy_matrix import PolicyMatrix
+from ._proper import make_proper, refuse_cycles, residual_of, singular, stuck_rows
+
+
+class Evaluator:
+    """Keeps the policy's matrix, the last proper policy and the barrier from one equation to the next."""
+
+    def __init__(self, solve: Callable[[PolicyMatrix, Floats, float], Floats]) -> None:
+        self.count = 0  # of policies evaluated
+        self.amplification = 1.0  # the bound over the scaled residual, where row sums vanish
+        self._solve, self._barrier = solve, Barrier(solve)
+        self._matrix: PolicyMatrix | None = None
+        self._proper: Ints | None = None
+
+    def matrix(self, offers: Sequence[Rows]) -> PolicyMatrix:
+        if self._matrix is None or not self._matrix._serves(offers):
+            self._matrix = PolicyMatrix(offers, self._matrix)
+        return self._matrix
+
+    def corrected(self, values: Floats, matrix: PolicyMatrix, residual: Floats, accuracy: float) -> Floats:
+        self.count += 1
+        return values - self._solve(matrix, residual, accuracy)
+
+    def evaluate(self, greedy: Greedy, values: Floats, pace: Pace) -> Floats:
+        """The values of the greedy policy, or of a nonsingular one near it, as accurately as the pace asks."""
+        matrix, residual, changed = self.matrix(greedy.offers), greedy.residual, greedy.changed
+        is_new = matrix._select(greedy.offers, greedy.action)
+        if not greedy.strict:
+            before, anywhere = self._proper, greedy.equation.partition.max
+            if anywhere(is_new or before is None or not np.array_equal(before, greedy.action))[0]:
+                gaining = greedy.equation.sign * residual >= 0
+                self._proper = make_proper(greedy.equation, greedy.offers, matrix, greedy.action, before, gaining)
+            differs, repaired = anywhere(
+                before is None or not np.array_equal(matrix._action, before),
+                not np.array_equal(matrix._action, greedy.action),
+            )
+            changed = bool(differs or (changed and not repaired))
+            residual = residual_of(greedy.offers, matrix, values) if repaired else residual
+        return self.corrected(values, matrix, residual, pace.accuracy(greedy, changed))
+
+    def bound(self, greedy: Greedy, values: Floats, pace: Pace) -> float | None:
+        """The proved distance to the solution; None, with the goal lowered, if iterating can and must improve it."""
+        if greedy.strict:
+            return greedy.error + 2 * greedy.noise
+        matrix, wanted = self.matrix(greedy.offers), pace.tol * greedy.size
+        bound = self._barrier.bound(greedy, matrix, values)
+        if bound > wanted and greedy.error > 0 and not pace.stalled:
+            pace.goal = greedy.error / greedy.size * max(1e-4 if bound == np.inf else 0, 0.3 * wanted / bound)
+            self.amplification = pace.tol / max(pace.goal, 1e-20)
+            return None
+        if bound < np.inf:
+            return bound
+        if (stuck := stuck_rows(matrix)).any():
+            refuse_cycles(greedy.equation, greedy.offers, matrix, True)
+            raise singular(greedy.equation, int(stuck.argmax()), "under an optimal policy")
+        raise ConvergenceError(
+            "The residual is at round-off level, but the equation is so close to singular that no error bound "
+            "follows from it. Add a discount or an absorbing boundary, or use a coarser grid."
+        )
+
+    def restart(self, greedy: Greedy, pace: Pace) -> Ints:
+        """Actions from which a stalled game can start again. Any other stall is an error.
+
+        Without a discount the controller may gain for ever in a cycle that only the opposing obstacle ends. So that
+        obstacle gets every row that it can hold. Releasing rows from there, each time after solving the controller's
+        problem, is Hoffman and Karp's iteration, and never opens such a cycle.
+        """
+        if greedy.is_game and not greedy.strict and not pace.restarted:
+            pace.restart()
+            self._proper = None
+            held = np.isfinite(greedy.offers[-1].rhs)
+            return np.where(held, len(greedy.offers) - 1, greedy.policy).astype(np.int32)
+        if self._proper is not None and not greedy.strict:
+            refused = greedy.equation.partition.gather(self._proper != greedy.action)
+            if refused.any():
+                raise singular(greedy.equation, int(refused.argmax()), "under the best policy")
+        raise ConvergenceError(
+            f"Policy iteration made no more progress after {pace.iterations} iterations, at a relative residual of "
+            f"{greedy.error / greedy.size:.1e} where {pace.goal:.1e} is needed. "
+            "Try linear_solver='direct', or shorter time steps."
+        )

@@ -1,0 +1,64 @@
+"""What time stepping remembers of the past, and how it forgets a sudden change.
+
+A multistep method reads the last change of the values as a slope. If an obstacle, a switch or a domain has made them
+jump, that would add half of the jump again. So where such a constraint held a node, a slope counts only if it is
+like the one before it. That needs no threshold: a jump of any size is left out once the steps are short enough, and
+a constraint that moves smoothly keeps the order. A jump that outweighs all else also starts the method afresh.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._types import Flags, Floats
+
+DAMPED = 2  # implicit steps after a sudden change, for methods that would ring
+
+
+@dataclass
+class History:
+    """The `values` at the time `t`, with a bound on their `error`, and the step that led there."""
+
+    t: float
+    values: Floats
+    error: float = 0.0
+    rough: int = 0  # steps that are still to be damped
+    dt: float = 0.0  # zero after a fresh start
+    growth: float = 0.0  # of the error in that step
+    rate: Floats | None = None  # the change in that step, over its length,
+    slope: Floats | None = None  # and the same without sudden changes
+    earlier: tuple[float, Floats] | None = None  # the length and the rate of the step before
+
+    def length_to(self, t: float) -> float:
+        """Steps that differ by round-off are made equal, so that their matrices are too."""
+        return self.dt if abs(t - self.t - self.dt) <= 1e-15 * t else t - self.t
+
+    def guess(self, dt: float) -> Floats:
+        if self.earlier is None or self.slope is None:  # a first step smooths kinks, and tells nothing of the next
+            return self.values
+        return self.values + min(dt, 2 * self.dt) * self.slope
+
+    def derivative(self) -> Floats | None:
+        """u_t, to second order once there are two steps."""
+        if self.earlier is None or self.rate is None:
+            return self.rate
+        length, rate = self.earlier
+        return self.rate + (self.rate - rate) * (self.dt / (self.dt + length))
+
+    def after(self, t: float, values: Floats, error: float, held: Flags | None, horizon: float) -> "History":
+        """The history one step later. `held` marks the rows that a constraint which depends on time has set."""
+        dt, rough = self.length_to(t), max(self.rough - 1, 0)
+        slope = rate = (values - self.values) / dt
+        if held is not None:
+            now, before = rate[held], 0.0 if self.rate is None else self.rate[held]
+            kept = np.where(now * before <= 0, 0.0, np.where(np.abs(now) > 2 * np.abs(before), before, now))
+            surprise = np.abs(now - kept).max(initial=0)
+            if surprise:
+                if self.rate is not None and surprise > max(
+                    4 * np.abs(self.rate).max(), np.abs(values).max() / horizon
+                ):
+                    return History(t, values, error, DAMPED)
+                slope = rate.copy()
+                slope[held] = kept
+        earlier = None if self.rate is None else (self.dt, self.rate)
+        return History(t, values, error, rough, dt, max(0.0, error - self.error), rate, slope, earlier)

@@ -1,0 +1,140 @@
+"""The passage from the initial values to the horizon: one Bellman equation for each step, and events between them."""
+
+from collections.abc import Callable, Collection
+
+import numpy as np
+
+from .._types import Flags, Floats
+from ..assembly import Scheme
+from ..engine import Howard
+from . import _march
+from ._history import DAMPED, History
+from ._methods import Stepper
+from ._report import Decisions, report
+from ._solution import Solution
+from ._times import CLOSE
+
+
+class Run:
+    """`tol` is that of one step. `direct` tells whether tridiagonal systems may simply be eliminated."""
+
+    def __init__(
+        self, scheme: Scheme, stepper: Stepper, howard: Howard, times: Floats, tol: float, direct: bool
+    ) -> None:
+        self.scheme, self.stepper, self.howard, self.times, self.tol = scheme, stepper, howard, times, tol
+        self.history = History(0.0, scheme.initial())
+        self._horizon, self._marches = float(times[-1]), direct and stepper.implicit and _march.suits(scheme)
+        self._instant = bool(scheme.bounded or scheme.switches or scheme.interventions)
+        # Only a constraint that depends on time, or on what does, can make the values jump.
+        self._watched = (self._instant and scheme.timed) or any(regime.held_timed for regime in scheme.regimes)
+        self._events: dict[int, list[tuple[int, int]]] = {}  # by step, the regime and the number of each
+        for index, regime in enumerate(scheme.regimes):
+            for number, event in enumerate(regime.events):
+                for place in np.searchsorted(times, np.array(event.times) - CLOSE * self._horizon).tolist():
+                    self._events.setdefault(place, []).append((index, number))
+
+    def through(self, saved: Collection[float], advance: Callable[[int], None]) -> Solution:
+        """The solution at the horizon, which keeps those at the `saved` times."""
+        times = self.times
+        kept: dict[float, Solution] = {}
+        stops = sorted({0, times.size - 1, *self._events, *np.searchsorted(times, list(saved)).tolist()})
+        decisions, place = Decisions.none(self.history.values), 0
+        for stop in stops:
+            t = float(times[stop])
+            wanted = t in saved or t == self._horizon
+            while place < stop:
+                count = self._march(times[place + 1 : stop + (not wanted)][:10_000]) if self._marches else 0
+                if not count:
+                    decisions, count = self._step(float(times[place + 1]), wanted and place + 1 == stop) or decisions, 1
+                place += count
+                advance(count)
+            if stop in self._events:
+                decisions = decisions.then(self._happen(t, self._events[stop]))
+            if wanted:
+                kept[t] = self._solution(t, decisions, dict(kept) if t == self._horizon else {})
+            if stop == 0 and stop not in self._events:
+                self._start()
+        return kept[self._horizon]
+
+    def _solution(self, t: float, decisions: Decisions, saved: dict[float, Solution]) -> Solution:
+        rate, monotone = self.history.derivative(), self.stepper.monotone or not t
+        rate = None if rate is None else rate.reshape(self.scheme.shape)
+        return report(self.scheme, decisions, t, monotone=monotone, stats=self.howard.stats, _rate=rate, _saved=saved)
+
+    def _step(self, t: float, wanted: bool) -> Decisions | None:
+        history, scheme = self.history, self.scheme
+        step = self.stepper.step(history, t)
+        guess = history.guess(history.length_to(t))
+        if wanted and self._marches:  # so that the values do not depend on which times are saved
+            done, levels, _ = self._marched(np.array([t]))
+            guess = levels[0] if done else guess
+        outcome = self.howard.solve(scheme.equation(step), guess, self.tol)
+        inherited = self.stepper.inherited(history, step)
+        self.history = history.after(t, outcome.values, inherited + outcome.error_bound, self._held(t), self._horizon)
+        if not wanted:
+            return None
+        decisions = Decisions.of(outcome, scheme, t, self.tol)
+        return decisions._replace(error_bound=decisions.error_bound + inherited)
+
+    def _march(self, times: Floats) -> int:
+        """Take as many of these steps as the compiled loop can, and tell how many."""
+        if not times.size:
+            return 0
+        done, levels, errors = self._marched(times[:1] if self.scheme.timed else times)
+        if done > 2:
+            self.history = History(float(times[done - 3]), levels[done % 3], float(errors[done % 3]))
+        for place in range(done - 2 if done > 2 else 0, done):
+            t = float(times[place])
+            self.history = self.history.after(
+                t, levels[place % 3], float(errors[place % 3]), self._held(t), self._horizon
+            )
+        return done
+
+    def _marched(self, times: Floats) -> tuple[int, Floats, Floats]:
+        line = _march.line_at(self.scheme, float(times[0]))
+        return _march.march(line, self.history, times, self.stepper.two_step, self.tol, self.howard)
+
+    def _held(self, t: float) -> Flags | None:
+        if not self._watched or (self.stepper.implicit and not self.stepper.two_step):
+            return None
+        assert self.howard.action is not None
+        held = ~self.scheme.frame(t).free
+        return self.scheme.partition.gather(
+            held | (self.howard.action >= len(self.scheme.controls)) if self._instant else held
+        )
+
+    def _project(self, t: float, values: Floats) -> Decisions:
+        """The nearest values that keep every constraint, and how far they may be from those."""
+        scheme = self.scheme
+        if not self._instant:
+            return Decisions.none(scheme.partition.gather(scheme.frame(t).held.imposed(scheme.partition.local(values))))
+        # An iteration of its own, so that the steps keep their policy and their preconditioner.
+        outcome = self.howard.aside().solve(scheme.projection(t, values), values, self.tol)
+        return Decisions.of(outcome, scheme, t, self.tol)
+
+    def _start(self) -> None:
+        """Bring the data within their constraints, unless the stepping is monotone and so does that itself."""
+        data, first = self.history.values, float(self.times[1])
+        if not self.stepper.overshoots(0.0, first):
+            return
+        projected = self._project(0.0, data)
+        change = projected.values - data
+        if self.scheme.timed and change.any():  # a constraint that no step sees counts under no stepping
+            later = self._project(first, data).values - data
+            change = np.where(change * later > 0, np.where(np.abs(later) < np.abs(change), later, change), 0.0)
+        rough = np.abs(change).max() * self._horizon > np.abs(data + change).max() * first
+        walled = any(regime.setting.domain is not None for regime in self.scheme.regimes)
+        self.history = History(0.0, data + change, projected.error_bound, DAMPED * bool(rough or walled))
+
+    def _happen(self, t: float, events: list[tuple[int, int]]) -> Decisions:
+        scheme, values, error = self.scheme, self.history.values.copy(), self.history.error
+        stopped, growths = np.zeros(values.size, dtype=bool), np.ones(len(scheme.regimes))
+        for regime, number in events:
+            rows, gather = scheme.stack.whole[regime], scheme.stack.alone.gather
+            happened = scheme.regimes[regime].events[number].happen(t, values[rows])
+            values[rows], stopped[rows] = gather(happened.values), stopped[rows] | gather(happened.stopped)
+            growths[regime] *= max(1.0, scheme.partition.max(float(np.max(happened.factor)))[0])
+        projected = self._project(t, values)
+        error = error * float(growths.max()) + projected.error_bound + 1e-15 * float(np.abs(values).max())
+        self.history = History(t, projected.values, error, DAMPED)
+        return projected._replace(stopped=projected.stopped | stopped, error_bound=error)
