@@ -125,7 +125,8 @@ def tempered(ray: Ray, index: float, rate: float) -> Profile:
         return resolve(ray, scan=0)
     reach = min(60 * rate / (rate - 1), 700) if rate > 1 else 60
     edges = np.append(2 ** (np.arange(-250, 10) / 5), np.arange(4, reach, 0.5)) / rate
-    return outlined(ray, edges, index, growth=float(rate > 1))
+    # Just below 0, the mass near the origin is finite but beyond floating point.
+    return outlined(ray, edges, 0.0 if -1e-4 < index < 0 else index, growth=float(rate > 1))
 
 
 def resolve(ray: Ray, *, growth: float = 1.0, tolerance: float = 1e-9, scan: int = 8, budget: int = 40_000) -> Profile:

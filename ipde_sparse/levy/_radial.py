@@ -63,7 +63,7 @@ def condensed(rule: Rule, singularity: float, inner: float, bins: float, count: 
 
     More bins, of at most a factor 4, follow a heavy tail outward and a singular measure down to `inner`.
     """
-    order, power = np.argsort(np.abs(rule.points[:, 0])), vanishing_order(singularity)
+    order, power = np.argsort(np.abs(rule.points[:, 0])), max(vanishing_order(singularity), singularity > -1e-4)
     points, masses = rule.points[order, 0], rule.weights[order]
     sides = [(sign, sign * points[sign * points > 0], masses[sign * points > 0]) for sign in (-1, 1)]
     # Widths like the density to the power -1/3 even out the errors of bins that hold a kink.
@@ -72,11 +72,11 @@ def condensed(rule: Rule, singularity: float, inner: float, bins: float, count: 
     unit, faint = sum(need.sum() for need in needs) / bins, 1e-4 / bins**2 * masses @ np.minimum(points**2, 1)
     found = [(np.zeros(0), np.zeros(0))]
     for (sign, radii, weights), gap, need in zip(sides, gaps, needs, strict=True):
-        core = radii < min(inner, 1) * (power > 0)
+        core = radii < min(inner, 1) * (singularity > -1)
         nodes, moments = condense(radii[core], (weights * radii**power)[core], np.zeros(core.sum(), int), 3 - power)
         found.append((sign * nodes, moments / nodes**power))
         radii, weights, gap, need = (part[~core] for part in (radii, weights, gap, need))
-        graded = ((power > 0) | (radii > 1)) & (np.cumsum(weights[::-1])[::-1] > faint)
+        graded = ((singularity > -1) | (radii > 1)) & (np.cumsum(weights[::-1])[::-1] > faint)
         steps = np.maximum(need / unit, graded * gap / radii / math.log(4))
         places = np.cumsum(steps) - steps / 2
         places *= math.ceil(steps.sum()) / max(steps.sum(), 1e-300)

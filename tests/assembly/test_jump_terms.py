@@ -221,3 +221,21 @@ def test_a_value_that_depends_on_time_comes_in_as_one_that_does_not(measure, siz
     inflows = {t: term.inflow(t, part_of(term)) for t in (0.5, 1.0, 1.5, 2.5)}
     fixed = term_of(jumps, grid, lambda x: value(2.5, x))
     assert inflows[2.5] == pytest.approx(fixed.inflow(0, part_of(fixed)), rel=1e-10)
+
+
+@pytest.mark.parametrize("nodes", [201, 2001])
+def test_growing_values_come_in_with_no_more_than_round_off(nodes):
+    """By a direct sum on the coarser grid, and by FFT on the finer."""
+    x, jumps = (
+        np.linspace(-30, 30, nodes),
+        ipde.Jumps(levy.Atoms([-45.0, -6.0, 3.0, 54.0, 90.0], [1, 2, 3, 1e-20, 1e-38])),
+    )
+    term, (sizes, weights) = (
+        term_of(jumps, ipde.Grid(x), lambda t, x: np.exp(x - t)),
+        (jumps.measure.points, jumps.measure.weights),
+    )
+    landed = np.add.outer(x, sizes)
+    expected = (np.exp(landed - 1) * (abs(landed) > 30.001)) @ weights
+    assert term.inflow(1, part_of(term)) == pytest.approx(
+        expected, rel=1e-6, abs=1e-12 * expected.max() * (nodes > 999)
+    )

@@ -186,3 +186,16 @@ def test_gaussian_share_of_small_jumps_is_second_order():
     for spacing in (0.2, 0.1, 0.05):
         _, weights, small = atoms(levy.Merton(1, [0.5, 0.6], 0.3), spacing, 3)
         assert abs(weights @ small - exact) < 0.1 * spacing**2
+
+
+@given(st.floats(-1, 1.99), st.floats(0.5, 50), st.floats(1e-4, 0.1), st.sampled_from([(4, 3), (11, 3), (300, 2)]))
+def test_condensed_rules_keep_the_cumulants(Y, rate, inner, shape):
+    measure = levy.CGMY(1, 2, rate, Y)
+    z, weights, small = atoms(measure, 0.002, 4, cells=False)
+    rule = levy.condensed(levy.Rule(z[:, None], weights, small), measure.singularity, inner, *shape)
+    up, sizes = rule.points[:, 0] > 0, rule.points[:, 0]
+    assert rule.weights.min() > 0 and rule.weights.size <= shape[1] * (shape[0] + 30)
+    for n in (2, 3):
+        assert rule.weights[up] @ sizes[up] ** n == pytest.approx(special.gamma(n - Y) * rate ** (Y - n), rel=1e-8)
+    inside = special.gamma(2 - Y) * special.gammainc(2 - Y, 2) * 2 ** (Y - 2)
+    assert (rule.weights * rule.small)[~up] @ sizes[~up] ** 2 == pytest.approx(inside, rel=1e-8)

@@ -5,6 +5,7 @@ axis is summed directly. An FFT's error is relative to the largest entry, so for
 shells, each meeting only the values that it reaches. Atoms beyond the kernel are left to `LongJumps`.
 """
 
+import functools
 import math
 
 import numpy as np
@@ -28,19 +29,30 @@ class Inflow:
         self._owned = slice(nodes.first, nodes.first + nodes.size)
         self.leaving = factor.leaving[self._owned] + far.mass
         self._leaves = bool(self.leaving.any())
-        self._lattice: _Line | _Lattice | None = None
+        self._parts: list[_Line | _Lattice] = []
 
     def inflow(self, t: float) -> Field:
-        boundary, weights = self._boundary, self._factor.kernel
+        boundary = self._boundary
         if (constant := boundary.constant) == 0 or not self._leaves:
             return 0.0
         if constant is not None:
             return constant * self.leaving
-        short = 1 < weights.size == max(weights.shape) <= 2 * _DIRECT
-        lattice = self._lattice or (_Line if short else _Lattice)(self._factor, boundary)
-        self._lattice = lattice if boundary.timed else None
-        total = lattice.inflow(t) + self._far.inflow(t) if self._far.mass else lattice.inflow(t)
-        return total.ravel()[self._owned]
+        parts = self._parts or self._split()
+        self._parts = parts if boundary.timed else []
+        total = functools.reduce(np.add, [part.inflow(t) for part in parts])
+        return (total + self._far.inflow(t) if self._far.mass else total).ravel()[self._owned]
+
+    def _split(self) -> "list[_Line | _Lattice]":
+        factor, boundary, weights = self._factor, self._boundary, self._factor.kernel
+        if not 1 < weights.size == max(weights.shape):
+            return [_Lattice(factor, boundary)]
+        if weights.size <= 2 * _DIRECT:
+            return [_Line(factor, boundary)]
+        # Each side apart, so that the weights toward one do not magnify the round-off of the other's values.
+        upward = np.arange(weights.size).reshape(weights.shape) > weights.size // 2
+        return [
+            _Lattice(Convolution(weights * side, factor.shape, factor.edges), boundary) for side in (upward, ~upward)
+        ]
 
 
 def _reached(factor: Convolution, axis: int) -> tuple[Ints, Ints]:
