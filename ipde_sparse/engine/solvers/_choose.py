@@ -46,14 +46,15 @@ def team_of(solver: LinearSolver) -> Team:
     return getattr(solver, "team", None) or Team()
 
 
-def _multigrids() -> Iterator[Attempt]:
-    yield Attempt(Lines, 0.2)
-    yield Attempt(Multigrid, 0.1)
-    yield Attempt(Lines, 0.1)  # the first policy may have had no drift
+def _wide_elimination(matrix: PolicyMatrix) -> Elimination:
+    """Up to where SuperLU, with its better ordering and greater overhead, is quicker."""
+    return Elimination(matrix, widest=72 if matrix.shape[0] <= 10_000 else 40)
 
 
 def _amg(matrix: PolicyMatrix) -> Iterator[Attempt]:
-    yield from _multigrids()
+    yield Attempt(Lines, 0.2)
+    yield Attempt(Multigrid, 0.1)
+    yield Attempt(Lines, 0.1)
     yield Attempt(UpwindMultigrid, 0.02)
     yield Attempt(Multigrid)
     yield Attempt(Smoother)
@@ -63,7 +64,7 @@ def _direct(matrix: PolicyMatrix) -> Iterator[Attempt]:
     if not matrix._convolves:
         yield Attempt(Tridiagonal)
         if matrix._is_own_stand_in:
-            yield Attempt(functools.partial(Elimination, widest=64))
+            yield Attempt(_wide_elimination)
     yield Attempt(whole_lu)
 
 
@@ -79,10 +80,15 @@ def _auto(matrix: PolicyMatrix, repeats: int) -> Iterator[Attempt]:
     stays = not matrix._has_choices and size <= min(2500 * repeats**1.5, 300_000)
     if size > 300 and matrix._sums.min() > (0.5 if stays and repeats >= 30 else 0.05):
         yield Attempt(Smoother, 0.15)
+    if size > 300 and not (stays and repeats >= 100):
+        yield Attempt(Lines, 0.2)
+    if not matrix._has_choices and repeats > 1:
+        yield Attempt(_wide_elimination, 0.15, builds=2)
     if size <= 300 or (stays and cut() ** 2 <= 10 * size):
         cholesky = size > 2000 and matrix._is_own_stand_in
         yield Attempt(Cholmod(required=False) if cholesky else stand_in_lu, 0.05, builds=2 if size > 300 else math.inf)
-    yield from _multigrids()
+    yield Attempt(Multigrid, 0.1)
+    yield Attempt(Lines, 0.1)  # the first policy may have had no drift
     if cut() ** 2 <= 20 * size:
         yield Attempt(stand_in_lu, 0.05)
     yield Attempt(UpwindMultigrid, 0.05)

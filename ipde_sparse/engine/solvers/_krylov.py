@@ -91,7 +91,9 @@ class Krylov:
                 self._inverse = self._attempt.method(matrix)
             except Unsuitable:
                 self._give_way(matrix, 1.0)
-        self._wear = Wear(matrix.version, self._inverse.cost)
+        # A run's first matrix, an Euler step or a guessed policy, says little about the later ones.
+        is_first = self._inverse.exact and not self.setups
+        self._wear = Wear(matrix.version, min(self._inverse.cost, 2 if is_first else math.inf))
         self.setups += 1
         self._builds += 1
         return self._inverse
