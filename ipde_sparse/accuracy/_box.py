@@ -6,13 +6,14 @@ of truncation. Where the problem is undefined beyond a side, that is reported an
 
 import math
 import numbers
+import warnings
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..errors import IPDEError, ProblemError
+from ..errors import AccuracyWarning, IPDEError, ProblemError
 from ..model import Grid, Problem, Regimes
 from ._probe import SOLVER_TOL, TIGHTEST, Probe, largest, shown
 from ._survey import is_constrained
@@ -147,7 +148,8 @@ def moved_sides(
         wider, place = _widened(grid, axis, end, widen), -(end == "high")
         side = Side(axis, end, float(grid.axes[axis][place]), float(wider.axes[axis][place]), None)
         try:
-            found.append(side._replace(change=_wider_value(probe, wider, steps, tol, value) - value))
+            with warnings.catch_warnings(action="ignore", category=AccuracyWarning):  # of a box that is not the user's
+                found.append(side._replace(change=_wider_value(probe, wider, steps, tol, value) - value))
         except IPDEError as error:
             found.append(side._replace(note=str(error)))
         except Exception as error:  # the stated box was solved, so it is a user's table or formula that ends here

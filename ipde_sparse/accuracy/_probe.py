@@ -8,7 +8,7 @@ import numpy as np
 from .._types import Floats
 from ..errors import ProblemError
 from ..model import Grid, Problem, Regimes
-from ..stepping import Solution, interpolate, solve, solve_stationary, stated_times
+from ..stepping import Solution, interpolate, solve, solve_stationary, times_of
 from ._survey import members, require_functions
 
 SOLVER_TOL = 1e-9  # the default of `solve`
@@ -35,7 +35,7 @@ class Probe:
             raise ProblemError("Give both horizon and steps, or None for both if the problem is stationary.")
         self.dates = [time for one in members(problem) for event in one.events for time in event.times]
         if horizon is not None:
-            times = stated_times(horizon, steps)
+            times = times_of(problem, horizon, steps)
             steps = int(steps) if isinstance(steps, int | np.integer) and not self.dates else times
         parameters = inspect.signature(solve_stationary if horizon is None else solve).parameters
         known = [name for name, parameter in parameters.items() if parameter.kind == parameter.KEYWORD_ONLY]
@@ -48,8 +48,8 @@ class Probe:
 
     def solve(self, grid: Grid, steps: Any, tol: float, variant: Problem | Regimes | None = None) -> Solution:
         problem, options = variant or self.problem, {**self.options, "tol": tol}
-        if grid is not self.grid and not _serves(options.get("start"), grid):
-            del options["start"]  # a guess, which changes no answer
+        if grid is not self.grid and np.iterable(options.get("start")):
+            del options["start"]  # an array has no values on this grid, and a guess changes no answer
         if self.horizon is None:
             return solve_stationary(problem, grid, **options)
         return solve(problem, grid, self.horizon, steps, **options)
@@ -57,13 +57,6 @@ class Probe:
     def sizes(self, value: Any) -> Any:
         """The size at each point, and the largest over regimes; 0 for None."""
         return 0.0 if value is None else np.abs(value).reshape(-1, *self.at.shape[1:]).max(axis=0)
-
-
-def _serves(start: Any, grid: Grid) -> bool:
-    """Whether `start` has values on another grid than the user's."""
-    if isinstance(start, Solution):
-        return all(old[0] <= new[0] and new[-1] <= old[-1] for old, new in zip(start.grid.axes, grid.axes, strict=True))
-    return not np.iterable(start)
 
 
 def _points(at: Any, grid: Grid) -> Floats:

@@ -25,10 +25,11 @@ class _Stated(NamedTuple):
     coefficient: Coefficient
     bounds: Mapping[str, list[Coefficient]] = MappingProxyType({})
     t: float = 0.0
+    resolved: bool = False  # whether the scheme finds its edges between the nodes
 
     def jumps(self, coarse: Grid, fine: Grid) -> bool:
         function = self.coefficient.function
-        if function is None or isinstance(function, Averaged):
+        if function is None or isinstance(function, Averaged) or self.resolved:
             return False
         values = self._on(fine)
         shut = np.isinf(values[(slice(1, -1),) * values.ndim])
@@ -48,7 +49,7 @@ def members(problem: Problem | Regimes) -> tuple[Problem, ...]:
 
 def require_functions(problem: Problem | Regimes, grid: Grid) -> None:
     """Refuse coefficients given as arrays, which have no values on another grid."""
-    for coefficient, _, _ in _coefficients(problem, grid):
+    for coefficient, *_ in _coefficients(problem, grid):
         if isinstance(coefficient.given, np.ndarray):
             raise ProblemError(
                 f"The {coefficient.what} is an array, so it has no values on a finer or wider grid. Give it as a "
@@ -82,7 +83,7 @@ def with_moved_edges(problem: Problem | Regimes, grid: Grid, coarse: Grid, fine:
     def moved(owner: Any, field: str, t: float = 0.0) -> Any:
         if callable(value := getattr(owner, field)):
             stated = Coefficient(value, grid, field)
-            if _Stated(stated, t=t).jumps(coarse, fine):
+            if (_domain(owner, stated) if field == "domain" else _Stated(stated, t=t)).jumps(coarse, fine):
                 extreme = np.minimum if field in ("domain", "factor") else np.maximum
                 return replace(owner, **{field: _over_neighbours(stated, grid, extreme)})
         return owner
@@ -136,6 +137,12 @@ def _bends(values: Floats) -> Floats:
     return np.where(bends > 1e-12 * np.abs(values).max(), bends, 0)
 
 
+def _domain(problem: Problem, domain: Coefficient) -> _Stated:
+    """Diffusion and drift find its edge between the nodes. Whatever leaps, or shuts at once, sees it at nodes only."""
+    leaps = problem.events or problem.interventions or any(control._jump_terms for control in problem.controls)
+    return _Stated(domain, resolved=not (leaps or domain.timed))
+
+
 def _coefficients(problem: Problem | Regimes, grid: Grid) -> Iterator[_Stated]:
     def stated(owner: str, choose: Any, fields: dict[str, Any], t: float = 0.0) -> Iterator[_Stated]:
         bounds = {
@@ -157,7 +164,9 @@ def _coefficients(problem: Problem | Regimes, grid: Grid) -> Iterator[_Stated]:
 
     for regime, one in enumerate(members(problem)):
         where = f" in regime {regime}" if isinstance(problem, Regimes) else ""
-        data = {"domain": one.domain, "initial value": one.initial}
+        if one.domain is not None:
+            yield _domain(one, Coefficient(one.domain, grid, f"domain{where}"))
+        data = {"initial value": one.initial}
         data |= {"lower obstacle": one.lower_obstacle, "upper obstacle": one.upper_obstacle}
         yield from (
             _Stated(Coefficient(value, grid, name + where)) for name, value in data.items() if value is not None

@@ -53,10 +53,10 @@ def averaged(f: Callable[..., Any]) -> Averaged:
 
     Examples
     --------
-    >>> from ipde_sparse import Control, Problem
-    >>> digital = Problem(Control(volatility=0.2), initial=averaged(lambda x: x > 0.01))
-    >>> digital.initial(0.5)
-    True
+    >>> from ipde_sparse import Control, Problem, solve_stationary
+    >>> digital = Problem(Control(discount=1, source=averaged(lambda x: x > 1.5)))
+    >>> solve_stationary(digital, Grid([0, 1, 2, 3])).values.round(6)
+    array([0.   , 0.125, 0.875, 1.   ])
     """
     if not callable(f):
         raise ProblemError(f"averaged needs a function, such as `lambda x: x > 0`, not {type(f).__name__}.")

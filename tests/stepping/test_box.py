@@ -105,3 +105,10 @@ def test_each_point_counts_its_own_share_of_the_truncation():
     result = converge(PROBLEM, NARROW, 1, 10, at=[-1.3, 0], sides=[(0, "high")], stepping=BDF2())
     assert result.error[0] < 1e-2 < abs(result.value[1] - EXACT) <= result.error[1]
     assert check_box(PROBLEM, NARROW, 1, 10, at=[-1.3, 0]).sides[1].change.shape == (2,)
+
+
+@pytest.mark.filterwarnings("error")
+def test_digits_lost_in_a_wider_box_raise_no_warning():
+    call = lambda x: np.maximum(100 * np.exp(x) - 100, 0)
+    problem = Problem(PROBLEM.controls, initial=call, boundary=call)
+    assert check_box(problem, Grid(np.linspace(-8, 8, 81)), 1, 5, at=0, widen=2).sides[1].change is not None

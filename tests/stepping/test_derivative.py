@@ -26,12 +26,13 @@ def test_the_greeks_of_black_scholes_are_of_second_order_between_nodes(graded):
     spots = np.linspace(61.3, 148.9, 37)  # across the peak of gamma, which a limiter would flatten
     high = (np.log(spots / 100) + 0.05 + 0.045) / 0.3
     exact = {(0,): norm.cdf(high) - 1, (0, 0): norm.pdf(high) / (0.3 * spots)}
+    exact["t",] = 0.15 * spots * norm.pdf(high) - 5 * np.exp(-0.05) * norm.cdf(0.3 - high)
     errors = []
     for n in (80, 160, 320):
         line = clustered(0, 400, n + 1, around=100, width=30) if graded else np.linspace(0, 400, n + 1)
         solution = solve(problem, Grid(line), 1, n // 4, stepping=BDF2())
         errors.append([abs(solution.derivative(*axes)(spots) - exact[axes]).max() for axes in exact])
-    assert orders(errors).min() >= 1.8 and max(errors[-1]) < 5e-4
+    assert orders(errors).min() >= 1.8 and np.all(np.less(errors[-1], [5e-4, 5e-4, 5e-3]))
 
 
 def test_the_mixed_derivative_of_an_exchange_option_is_of_second_order():
