@@ -198,6 +198,8 @@ class Solution:
 
     def __repr__(self) -> str:
         when = "stationary" if self.time is None else f"t={self.time:g}"
+        if self.average is not None:
+            when = f"average={self.average:.8g}"
         stopped = f", {self.stopped.mean():.0%} stopped" if self.stopped.any() else ""
         return (
             f"Solution({'×'.join(map(str, self.values.shape))} nodes, {when}, "

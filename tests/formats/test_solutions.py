@@ -222,3 +222,14 @@ def test_bad_labels_and_a_missing_xarray_are_explained(monkeypatch):
     monkeypatch.setitem(sys.modules, "xarray", None)
     with pytest.raises(ipde.ProblemError, match="pip install xarray"):
         made_up().to_xarray()
+
+
+def test_a_solve_with_an_impulse_keeps_its_choices_in_a_table(tmp_path):
+    # Staying costs x², and a move to the best place, 0, costs 1/2.
+    reset = ipde.Impulse(lambda x, y: y, 0.5, choose={"y": (-1, 1)}, name="reset")
+    problem = ipde.Problem(ipde.Control(discount=1, source=np.square), interventions=reset)
+    ipde.solve_stationary(problem, Grid(np.linspace(-1, 1, 5))).save(tmp_path / "u.csv")
+    table = np.genfromtxt(tmp_path / "u.csv", delimiter=",", names=True)
+    assert table.dtype.names == ("axis_0", "value", "policy", "stopped", "intervention", "chosen_y")
+    assert table["intervention"].tolist() == [0, -1, -1, -1, 0] and "average=0.25" in repr(made_up())
+    np.testing.assert_allclose(table["chosen_y"], [0, np.nan, np.nan, np.nan, 0], atol=1e-6)
