@@ -239,3 +239,26 @@ def test_growing_values_come_in_with_no_more_than_round_off(nodes):
     assert term.inflow(1, part_of(term)) == pytest.approx(
         expected, rel=1e-6, abs=1e-12 * expected.max() * (nodes > 999)
     )
+
+
+@pytest.mark.parametrize("size", [None, lambda x, z: z * (1 + 1e-9 * x)])
+def test_dividends_at_a_barrier_until_ruin(size):
+    """With exponential claims the value is a sum of two exponentials, whose slope is 1 at the barrier."""
+    x, (r, s) = np.linspace(0, 5, 201), np.roots([1.5, 1.5 - 1.05, -0.05])
+    exact = ((1 + r) * np.exp(r * x) - (1 + s) * np.exp(s * x)) / (
+        r * (1 + r) * np.exp(5 * r) - s * (1 + s) * np.exp(5 * s)
+    )
+    surplus = ipde.Control(
+        drift=1.5, discount=0.05, jumps=ipde.Jumps(levy.Kou(1, 0, 1, 1), size=size, compensate="none")
+    )
+    problem = ipde.Problem(surplus, boundary=(Outside(0), Slope(1)))
+    coarse, fine = (ipde.solve_stationary(problem, ipde.Grid(line)).values for line in (x[::2], x))
+    assert 2 * fine[::2] - coarse == pytest.approx(exact[::2], rel=3e-4)  # the drift is upwinded
+
+
+def test_a_gamma_process_leaves_a_constrained_edge():
+    jumps, x = ipde.Jumps(levy.VarianceGamma(0, 0.3, 0.5), compensate="none"), np.linspace(0, 3, 201)
+    exact = lambda x: np.exp(-x) / (1 + np.log(1.15) / 0.3)
+    control = ipde.Control(discount=1, source=lambda x: np.exp(-x), jumps=jumps)
+    solution = ipde.solve_stationary(ipde.Problem(control, boundary=("constrained", exact)), ipde.Grid(x))
+    assert solution.values == pytest.approx(exact(x), abs=2e-4)

@@ -28,19 +28,15 @@ class Inflow:
         self._far = far
         self._owned = slice(nodes.first, nodes.first + nodes.size)
         self.leaving = factor.leaving[self._owned] + far.mass
-        self._leaves = bool(self.leaving.any())
-        self._parts: list[_Line | _Lattice] = []
+        self._constant = boundary.constant if self.leaving.any() else 0.0
+        self._parts: list[_Line | _Lattice | LongJumps] = []
 
     def inflow(self, t: float) -> Field:
-        boundary = self._boundary
-        if (constant := boundary.constant) == 0 or not self._leaves:
-            return 0.0
-        if constant is not None:
-            return constant * self.leaving
-        parts = self._parts or self._split()
-        self._parts = parts if boundary.timed else []
-        total = functools.reduce(np.add, [part.inflow(t) for part in parts])
-        return (total + self._far.inflow(t) if self._far.mass else total).ravel()[self._owned]
+        if self._constant is not None:
+            return self._constant * self.leaving if self._constant else 0.0
+        parts = self._parts or [*self._split(), *[self._far] * (self._far.mass > 0)]
+        self._parts = parts if self._boundary.timed else []
+        return functools.reduce(np.add, [part.inflow(t) for part in parts]).ravel()[self._owned]
 
     def _split(self) -> "list[_Line | _Lattice]":
         factor, boundary, weights = self._factor, self._boundary, self._factor.kernel

@@ -12,6 +12,7 @@ from numpy.polynomial import chebyshev
 from scipy import sparse
 
 from ..._types import Floats, Ints
+from ...parallel import kernel
 
 Value = Callable[[float, list[Floats]], Floats]  # of t and flat points
 
@@ -39,7 +40,7 @@ class Panels:
             before, term = along, np.ones(points.size)
             for moment in moments[panel]:
                 moment[:], before, term = weights @ term, term, 2 * along * term - before
-        self._nodes, self._moments, self._totals = nodes.ravel(), moments.reshape(-1, size), moments.sum(axis=2)
+        self._nodes, self._moments, self._totals = nodes.ravel(), moments, moments.sum(axis=2)
         self._masses = masses = np.maximum(self._totals[:, 0], 1e-200)
         nearer = (keys * np.sign(keys)[:, None] > 0) & (np.abs(keys) <= np.abs(keys)[:, None])
         self._allowed = _TOLERANCE * nearer * np.minimum(masses / masses[:, None], 1e30)
@@ -47,17 +48,33 @@ class Panels:
 
     def __call__(self, t: float) -> Floats:
         series = self._value(t, [self._nodes]).reshape(-1, _TERMS) @ _SERIES
-        sizes = np.abs(series)
-        allowed = self._allowed @ sizes[:, 0]
         if self._missed is None:  # a narrow feature can lie between the nodes, so the first time checks every point
             sums = [np.sum(weights @ self._value(t, [points])) for points, weights in self._blocks]
             errors = np.abs(sums - np.sum(series * self._totals, axis=1)) / self._masses
-            self._missed = np.where(errors > 10 * allowed, np.inf, 0)
-        total = 0.0
-        for panel in np.flatnonzero(sizes[:, -1] + sizes[:, -2] + self._missed > allowed):
-            (points, weights), series[panel] = self._blocks[panel], 0
+            self._missed = np.where(errors > 10 * self._allowed @ np.abs(series[:, 0]), np.inf, 0)
+        total, rough = _converged(series, self._moments, self._allowed, self._missed)
+        for panel in rough.tolist():
+            points, weights = self._blocks[panel]
             total += weights @ self._value(t, [points])
-        return total + series.ravel() @ self._moments
+        return total
+
+
+@kernel
+def _converged(series: Floats, moments: Floats, allowed: Floats, missed: Floats) -> tuple[Floats, Ints]:
+    """The sum over the panels whose series has converged, and the other panels."""
+    total, rough, count = np.zeros(moments.shape[2]), np.zeros(len(series), dtype=np.int64), 0
+    for panel in range(len(series)):
+        excess = abs(series[panel, -1]) + abs(series[panel, -2]) + missed[panel]
+        for other in range(len(series)):
+            excess -= allowed[panel, other] * abs(series[other, 0])
+        if excess > 0:
+            rough[count], count = panel, count + 1
+            continue
+        for degree in range(_TERMS):
+            coefficient = series[panel, degree]
+            for row in range(total.size if coefficient else 0):
+                total[row] += coefficient * moments[panel, degree, row]
+    return total, rough[:count]
 
 
 def pointwise(rows: Ints, weights: Floats, size: int) -> sparse.csc_array:
