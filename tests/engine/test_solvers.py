@@ -194,6 +194,14 @@ def test_drift_without_diffusion_along_one_axis_takes_few_iterations(monkeypatch
     assert stats.linear_iterations <= 15 and stats.setups == 1
 
 
+@pytest.mark.parametrize("name", ["plane", "space", "impulses in the plane"])
+def test_multigrid_is_quick_with_the_coarsening_of_large_grids_and_with_crowded_columns(monkeypatch, name):
+    monkeypatch.setattr("ipde_sparse.engine.solvers._coarsening._LARGE", 500)
+    matrix, solver = policy_matrix(MATRICES[name]()), make_solver("amg")
+    np.testing.assert_allclose(matrix @ solver.solve(matrix, np.ones(matrix.shape[0]), 1e-8), 1, atol=1e-6)
+    assert solver.iterations <= 16 and solver.setups == 1
+
+
 def test_auto_iterates_on_a_random_graph(monkeypatch):
     monkeypatch.setattr("ipde_sparse.engine.solvers._lu.splu", None)
     result = howard(Bellman([random_process(3000, 0.99)], [np.ones(3000)]))

@@ -1,15 +1,19 @@
 """Restriction and interpolation for one multigrid level.
 
-PyAMG chooses the coarse rows. The strength test and the interpolation are row-local, and are done here on threads.
+PyAMG chooses the coarse rows, but for the finest levels of a diffusion.
+ The strength test and the interpolation are row-local, and are done here on threads.
 Interpolation keeps few entries per row: with the wide rows of jump stand-ins, coarse levels fill in otherwise.
 """
+
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from ..._types import Floats, Ints
-from ...parallel import kernel, over_rows
-from ..operators import csr
+from ...parallel import kernel
+from ..operators import by_blocks
 
 Transfer = tuple[sparse.csr_array, sparse.csr_array]
 
@@ -18,6 +22,7 @@ _STRONG = 0.25  # of a row's heaviest weight
 _MOST = 4  # entries in a row of the interpolation
 _KEPT = 0.45  # of the heaviest entry in a row of the interpolation
 _CROWD = 16  # entries in a row of the restriction
+_LARGE = 300_000  # rows
 _ONE_WAY = 0.4  # share of strong links that are not returned, from which drift dominates
 
 
@@ -26,11 +31,10 @@ def classical(matrix: sparse.csr_array) -> Transfer | None:
     strength, coarse = _split(matrix)
     if coarse is None:
         return None
-    size, numbers = coarse.size, np.where(coarse, np.cumsum(coarse) - 1, -1).astype(np.int32)
-    counts, columns, weights = np.zeros(size, np.int32), np.empty(_MOST * size, np.int32), np.empty(_MOST * size)
-    arrays = matrix.indptr, matrix.indices, matrix.data, strength.indptr, strength.indices, strength.data
-    blocks = over_rows(_interpolate, size, *arrays, numbers, counts, columns, weights)
-    interpolation = _joined(blocks, counts, columns, weights, int(coarse.sum()))
+    numbers = np.cumsum(coarse, dtype=np.int32)
+    width, numbers = int(numbers[-1]), numbers * coarse - 1
+    arrays = matrix.indptr, matrix.indices, matrix.data, strength.indptr, strength.indices, strength.data, numbers
+    interpolation = by_blocks(lambda i, j: _block(_interpolate, i, j, _MOST * (j - i), width, *arrays), coarse.size)
     restriction = interpolation.T.tocsr()
     _unburden(
         matrix.indptr, matrix.indices, np.flatnonzero(coarse), restriction.indptr, restriction.indices, restriction.data
@@ -58,33 +62,33 @@ def _split(matrix: sparse.csr_array) -> tuple[sparse.csr_array, Ints | None]:
     from pyamg.amg_core import rs_cf_splitting, rs_cf_splitting_pass2
 
     size = matrix.shape[0]
-    counts, columns, weights = np.zeros(size, np.int32), np.empty(matrix.nnz, np.int32), np.empty(matrix.nnz)
-    blocks = over_rows(_strong, size, matrix.indptr, matrix.indices, matrix.data, counts, columns, weights)
-    strength = _joined(blocks, counts, columns, weights, size)
+    starts, arrays = matrix.indptr, (matrix.indptr, matrix.indices, matrix.data)
+    strength = by_blocks(lambda i, j: _block(_strong, i, j, starts[j] - starts[i], size, *arrays), size)
     links = strength.indptr, strength.indices
-    reverse = sparse.csr_array((np.ones(strength.nnz, dtype=bool), *links[::-1]), strength.shape).tocsc()
-    coarse = np.empty(size, dtype=np.int32)
-    rs_cf_splitting(size, *links, reverse.indptr, reverse.indices, np.zeros(size, dtype=np.int32), coarse)
+    coarse, one_way = np.zeros(size, dtype=np.int32), _one_way_share(*links)
+    if size > _LARGE and one_way < _ONE_WAY / 4:
+        _first_come(*links, coarse)
+    else:
+        reverse = sparse.csr_array((np.ones(strength.nnz, dtype=bool), *links[::-1]), strength.shape).tocsc()
+        rs_cf_splitting(size, *links, reverse.indptr, reverse.indices, np.zeros(size, dtype=np.int32), coarse)
     # The second pass adds coarse rows. Diffusion does as well without them; transport does not.
-    if _one_way_share(*links) > _ONE_WAY:
+    if one_way > _ONE_WAY:
         rs_cf_splitting_pass2(size, *links, coarse)
     return strength, coarse if 0 < coarse.sum() < 0.9 * size else None
 
 
-def _joined(
-    blocks: list[tuple[int, int]], counts: Ints, columns: Ints, entries: Floats, width: int
-) -> sparse.csr_array:
-    """The matrix whose blocks of rows were written to the given stretches of `columns` and `entries`."""
-    indices = np.concatenate([columns[start:end] for start, end in blocks])
-    data = np.concatenate([entries[start:end] for start, end in blocks])
-    return csr(counts, indices, data, width)
+def _block(fill: Callable[..., None], first: int, last: int, room: int, width: int, *args: Any) -> sparse.csr_array:
+    """The rows from `first` to `last` that the kernel `fill` writes, with `room` for their entries."""
+    pointers, columns, weights = np.zeros(last - first + 1, np.int32), np.empty(room, np.int32), np.empty(room)
+    fill(first, last, *args, pointers, columns, weights)
+    return sparse.csr_array((weights[: pointers[-1]], columns[: pointers[-1]], pointers), (last - first, width))
 
 
 @kernel
 def _strong(
-    first: int, last: int, indptr: Ints, indices: Ints, data: Floats, counts: Ints, columns: Ints, weights: Floats
-) -> tuple[int, int]:
-    place = int(indptr[first])
+    first: int, last: int, indptr: Ints, indices: Ints, data: Floats, pointers: Ints, columns: Ints, weights: Floats
+) -> None:
+    place = 0
     for i in range(first, last):
         start, end, heaviest = np.uintp(indptr[i]), np.uintp(indptr[i + 1]), 1e-300
         total, positive = 0.0, 0.0
@@ -92,13 +96,22 @@ def _strong(
             heaviest = max(heaviest, -data[p])
             total += data[p]
             positive += max(data[p], 0.0)
-        before = place
         for p in range(start, end if total < DOMINANT * positive else start):
             if -data[p] >= _STRONG * heaviest and indices[p] != i:
                 columns[np.uintp(place)], weights[np.uintp(place)] = indices[p], -data[p]
                 place += 1
-        counts[i] = place - before
-    return int(indptr[first]), place
+        pointers[i - first + 1] = place
+
+
+@kernel
+def _first_come(indptr: Ints, indices: Ints, coarse: Ints) -> None:
+    """A row is coarse unless it reads a coarse one. For diffusion on a fine grid that does as well as Ruge and
+    Stüben's pass, which would take twenty times as long, on one thread."""
+    for i in range(coarse.size):
+        taken = indptr[i] == indptr[i + 1]
+        for p in range(np.uintp(indptr[i]), np.uintp(indptr[i + 1])):
+            taken |= coarse[np.uintp(indices[p])] != 0
+        coarse[i] = not taken
 
 
 @kernel
@@ -115,9 +128,9 @@ def _unburden(indptr: Ints, indices: Ints, coarse: Ints, pointers: Ints, fine: I
 
 @kernel
 def _one_way_share(indptr: Ints, indices: Ints) -> float:
-    """Judged on every 13th row."""
+    """Judged on every 13th row, or fewer."""
     links, returned = 0, 0
-    for i in range(0, indptr.size - 1, 13):
+    for i in range(0, indptr.size - 1, max(13, indptr.size // 5000 | 1)):
         for j in indices[indptr[i] : indptr[i + 1]]:
             links += 1
             for p in range(indptr[j], indptr[j + 1]):
@@ -128,10 +141,10 @@ def _one_way_share(indptr: Ints, indices: Ints) -> float:
 @kernel
 def _interpolate(
     first: int, last: int, indptr: Ints, indices: Ints, data: Floats, strong_indptr: Ints, strong_indices: Ints,
-    strong_data: Floats, numbers: Ints, counts: Ints, columns: Ints, weights: Floats,
-) -> tuple[int, int]:  # fmt: skip
+    strong_data: Floats, numbers: Ints, pointers: Ints, columns: Ints, weights: Floats,
+) -> None:  # fmt: skip
     """A fine row takes from its heaviest strong coarse neighbours, scaled to stand for all its neighbours."""
-    place = _MOST * first
+    place = 0
     for i in range(first, last):
         count = 0
         if numbers[i] >= 0:
@@ -159,6 +172,4 @@ def _interpolate(
                 kept += weights[slot]
             for slot in range(place, place + count):
                 weights[slot] *= negative / (positive * kept)
-        counts[i] = count
-        place += count
-    return _MOST * first, place
+        pointers[i - first + 1] = place = place + count
