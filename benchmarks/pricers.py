@@ -70,7 +70,7 @@ def their_put(process, exercise, damping=0):
 
 def our_european_put(nodes, steps):
     """In the logarithm of the forward price, where the boundary value does not depend on time."""
-    line = ipde.clustered(-0.7, 0.7, nodes, around=0, width=0.5)
+    line = np.linspace(-0.7, 0.7, nodes | 1)
     problem = ipde.Problem(ipde.Control(volatility=0.2, drift=-0.02), initial=averaged(put, line), boundary=put)
     return np.exp(-0.05) * ipde.solve(problem, ipde.Grid(line), 1, steps, stepping=ipde.BDF2(), tol=1e-7)(0.05)
 
@@ -80,8 +80,8 @@ def european_put():
     process, exercise = black_scholes(0.2), ql.EuropeanExercise(TODAY + 360)
     reference = priced(ql.Option.Put, exercise, ql.AnalyticEuropeanEngine(process))
     return (
-        tuned(our_european_put, reference, 1e-4, [(100, 25), (100, 32), (100, 40)]),
-        tuned(their_put(process, exercise, damping=1), reference, 1e-4, [(200, 20), (200, 30), (200, 40)]),
+        tuned(our_european_put, reference, 1e-4, [(30, 25), (45, 25), (60, 25)]),
+        tuned(their_put(process, exercise, damping=1), reference, 1e-4, [(200, 30), (200, 40), (200, 50)]),
     )
 
 
@@ -104,6 +104,26 @@ def american_put():
     )
 
 
+def our_bermudan_put(nodes, steps):
+    """`steps` to a month, graded after each date."""
+    line = ipde.clustered(-0.5, 1.0, nodes, around=0, width=0.3)
+    stock = ipde.Control(volatility=0.25, drift=0.05 - 0.25**2 / 2, discount=0.05)
+    exercise = ipde.Event(np.arange(1, 12) / 12, lower=put)
+    problem = ipde.Problem(stock, initial=averaged(put, line), boundary=put, events=[exercise])
+    times = np.append(np.arange(12)[:, None] + np.linspace(0, 1, steps, endpoint=False) ** 1.3, 12) / 12
+    return ipde.solve(problem, ipde.Grid(line), 1, times, stepping=ipde.BDF2(), tol=1e-7)(0.0)
+
+
+def bermudan_put():
+    """σ = 0.25, T = 1, exercise each month."""
+    reference = 7.92490239  # model-computed, by a cosine expansion
+    price = their_put(black_scholes(0.25), ql.BermudanExercise([TODAY + 30 * k for k in range(1, 13)]), damping=1)
+    return (
+        tuned(our_bermudan_put, reference, 1e-4, [(150, 6), (150, 8), (150, 10)]),
+        tuned(lambda nodes, steps: price(nodes, 12 * steps), reference, 1e-4, [(300, 6), (300, 10), (300, 15)]),
+    )
+
+
 def our_heston(payoff, spot, jumps, nodes, variances, steps):
     """In the logarithm of the forward price, where the boundary value does not depend on time."""
     compensator, cross = jumps.martingale_drift() if jumps else 0.0, lambda x, v: -0.5 * 0.25 * v / 2
@@ -116,7 +136,7 @@ def our_heston(payoff, spot, jumps, nodes, variances, steps):
     grid = ipde.Grid(line, ipde.clustered(0, 0.16, variances, around=0.04, width=0.08))
     initial = np.repeat(averaged(payoff, line)[:, None], variances, axis=1)
     problem = ipde.Problem(stock, initial=initial, boundary=[lambda x, v: payoff(x), "reflecting"])
-    solution = ipde.solve(problem, grid, 0.5, steps, stepping=ipde.BDF2(), tol=1e-5)
+    solution = ipde.solve(problem, grid, 0.5, steps, stepping=ipde.BDF2(), tol=1e-4)
     return np.exp(-0.015) * solution(np.log(spot / STRIKE) + 0.015, 0.04)
 
 
@@ -133,7 +153,7 @@ def heston_put():
     theirs = lambda nodes, variances, steps: price(ql.FdHestonVanillaEngine(model, steps, nodes, variances))
     return (
         tuned(partial(our_heston, put, 100, None), reference, 1e-3, [(20, 6, 6), (20, 6, 9), (16, 6, 8)]),
-        tuned(theirs, reference, 1e-3, [(50, 10, 10), (50, 7, 5), (70, 7, 5)]),
+        tuned(theirs, reference, 1e-3, [(50, 7, 5), (70, 7, 5), (70, 5, 5)]),
     )
 
 
@@ -145,7 +165,7 @@ def bates_call(spot):
     ours = lambda *counts: our_heston(call, spot, levy.Merton(0.2, -0.5, 0.4), *counts)
     theirs = lambda nodes, variances, steps: price(ql.FdBatesVanillaEngine(model, steps, nodes, variances))
     return (
-        tuned(ours, reference, 1e-3, [(24, 6, 8), (20, 6, 8), (20, 5, 9)]),
+        tuned(ours, reference, 1e-3, [(24, 6, 8), (24, 5, 8), (20, 5, 9)]),
         tuned(theirs, reference, 1e-3, [(50, 10, 10), (50, 7, 5), (70, 7, 5)]),
     )
 
@@ -155,6 +175,7 @@ def rows():
     for work, peer, times in (
         ("European put to 1e-4", "FdBlackScholesVanillaEngine", european_put),
         ("American put to 1e-4", "FdBlackScholesVanillaEngine", american_put),
+        ("Bermudan put to 1e-4", "FdBlackScholesVanillaEngine", bermudan_put),
         ("Heston put to 1e-3", "FdHestonVanillaEngine", heston_put),
         ("Bates call to 1e-3, spot 100", "FdBatesVanillaEngine", lambda: bates_call(100)),
         ("Bates call to 1e-3, spot 92", "FdBatesVanillaEngine", lambda: bates_call(92)),
