@@ -45,6 +45,8 @@ def in_the_price(measure, nodes):
 
 def rows():
     for name, measure in MEASURES.items():
+        for solve in (even, graded, in_the_price):
+            solve(measure, NODES)  # compile
         expected, plain = fastest(functools.partial(even, measure, NODES))
         for where, solve in (("on a graded axis", graded), ("in the price", in_the_price)):
             value, small = fastest(functools.partial(solve, measure, NODES))

@@ -4,6 +4,18 @@ from ._choices import Explicit, Step
 from ._control import Shares
 from ._events import Happened
 from ._scheme import Scheme
+from ._speed import is_invariant, speed_of
 from ._system import System, assemble, check_positive
 
-__all__ = ["Explicit", "Happened", "Scheme", "Shares", "Step", "System", "assemble", "check_positive"]
+__all__ = [
+    "Explicit",
+    "Happened",
+    "Scheme",
+    "Shares",
+    "Step",
+    "System",
+    "assemble",
+    "check_positive",
+    "is_invariant",
+    "speed_of",
+]

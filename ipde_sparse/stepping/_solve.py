@@ -1,15 +1,17 @@
 """Solving in time."""
 
+import contextlib
 from collections.abc import Iterable
 
 from numpy.typing import ArrayLike
 
-from ..assembly import Scheme
+from ..assembly import Scheme, speed_of
 from ..engine import Howard, check_tolerance
 from ..engine.solvers import LinearSolver, make_solver, team_of
 from ..model import Grid, Problem, Regimes
 from ..parallel import require
 from ._methods import BDF2, Stepper, Theta
+from ._moving import Travel
 from ._progress import Progress
 from ._report import warn_of_lost_digits
 from ._run import Run
@@ -29,6 +31,7 @@ def solve(
     tol: float = 1e-9,
     save_at: Iterable[float] = (),
     progress: bool | None = None,
+    moving: bool = False,
 ) -> Solution:
     """Solve from the initial values to the time `horizon`.
 
@@ -51,6 +54,10 @@ def solve(
         Times to keep for `Solution.at`. One that falls between two steps becomes a step.
     progress : bool, optional
         By default a bar shows on a terminal or in a notebook once a run passes two seconds.
+    moving : bool
+        Let the grid travel with the constant part of the net drift, and end on the given nodes. That keeps the second
+        order where drift outweighs diffusion, as under variance gamma. The sides travel too, so this is for a box
+        that stands for the whole space; coefficients must be numbers or functions.
 
     Examples
     --------
@@ -67,11 +74,15 @@ def solve(
     howard, team = Howard(solver), team_of(solver)
     with team.together(), Progress(progress if team.rank == 0 else False, times.size - 1, "step") as bar:
         scheme = Scheme(problem, grid, order, team)
+        travel = Travel(grid, speed, float(times[-1])) if moving and (speed := speed_of(scheme, times)).any() else None
+        if travel:
+            scheme = Scheme(travel.problem(problem), grid, order, team)
         if saved:
             arrays = 5 + sum(len(variables.names) for *_, variables in scheme.variables())
             require(8 * arrays * len(saved) * scheme.partition.size, f"Saving {len(saved):,} times", "Save fewer.")
         direct = isinstance(linear_solver, str) and linear_solver in ("auto", "direct")
-        run = Run(scheme, Stepper(stepping, scheme), howard, times, tol / (times.size - 1), direct)
-        solution = run.through(saved, bar.advance)
+        with travel or contextlib.nullcontext():
+            run = Run(scheme, Stepper(stepping, scheme), howard, times, tol / (times.size - 1), direct)
+            solution = run.through(saved, bar.advance)
         warn_of_lost_digits(solution, scheme)
-        return solution
+        return travel.restored(solution, scheme) if travel else solution

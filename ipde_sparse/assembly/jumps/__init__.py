@@ -5,6 +5,7 @@ what lands beyond the box.
 """
 
 from ._quadrature import JumpPart, Trial
+from ._sizes import Sizes
 from ._term import JumpTerm, Kernels
 
-__all__ = ["JumpPart", "JumpTerm", "Kernels", "Trial"]
+__all__ = ["JumpPart", "JumpTerm", "Kernels", "Sizes", "Trial"]
