@@ -52,9 +52,9 @@ def rows():
             value, small = fastest(functools.partial(solve, measure, NODES))
             finer, large = fastest(functools.partial(solve, measure, 10 * NODES - 9), budget=8, most=5)
             agree([value, finer], expected, 2e-4)
-            for nodes, peer, ours, theirs, aim in (
-                (NODES, "An even logarithmic axis", small, plain, "≤ 6×"),
-                (10 * NODES - 9, f"Itself on {NODES:,} nodes", large, small, "≤ 15×"),
+            for nodes, peer, ours, theirs in (
+                (NODES, "An even logarithmic axis", small, plain),
+                (10 * NODES - 9, f"Itself on {NODES:,} nodes", large, small),
             ):
                 work = f"{name}, {where}, {nodes:,} nodes, {STEPS} steps"
-                yield work, peer, seconds(ours), seconds(theirs), f"{ours / theirs:.2g}× the time", aim
+                yield work, peer, seconds(ours), seconds(theirs), f"{ours / theirs:.2g}× the time"
