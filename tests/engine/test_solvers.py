@@ -82,6 +82,7 @@ THIN = {
 MATRICES = {
     **THIN,
     "savings": lambda: savings(90),
+    "savings with impulses": lambda: with_impulses(savings(90), np.r_[6230:6300], 3000),
     "savings, turned": lambda: savings(90, turned=True),
     "impulses in the plane": lambda: with_impulses(leaky(90, 90), np.r_[:2000], 3240, 3241),
     "tridiagonal": lambda: laplacian(500),
@@ -122,6 +123,14 @@ def test_solver_finds_a_planted_solution_of_the_transpose(name, solver):
     setups, iterations = solver.setups, solver.iterations
     np.testing.assert_allclose(solver.solve(Transposed(matrix), rhs, 1e-12), exact, rtol=1e-6)
     assert solver.setups == setups and solver.iterations - iterations <= 1.5 * iterations
+
+
+@pytest.mark.parametrize("diffusion", [np.diag([0.05, 0.05]), np.diag([0, 0.05])], ids=["diffusion", "lines"])
+def test_multigrid_conserves_mass_near_a_singular_transpose(diffusion):
+    control = Control(diffusion=diffusion, drift=[lambda x, y: y - x, lambda x, y: -y], discount=1e-8)
+    matrix, solver = policy_matrix(step(control, SIDE, SIDE, dt=None, boundary="reflecting")), make_solver("amg")
+    assert solver.solve(Transposed(matrix), np.ones(2500), 1e-8) @ matrix._sums == pytest.approx(2500, rel=1e-4)
+    assert solver.setups == 1 and solver.iterations <= 50
 
 
 @needs_suitesparse

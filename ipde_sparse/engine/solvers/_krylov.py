@@ -17,6 +17,8 @@ from ._interface import Inverse, Unsuitable
 from ._transposed import Transposed, original
 from ._wear import Wear
 
+_ROUND_OFF = 1e-14  # of a product, relative to the vector
+
 Method = Callable[[PolicyMatrix], Inverse]
 
 
@@ -54,22 +56,29 @@ class Krylov:
         gmres = self._gmres = self._gmres or Gmres(rhs.size)
         unit = float(np.abs(rhs).max()) or 1.0  # keeps squares in range
         residual = rhs = rhs / unit
-        solution, before = np.zeros(rhs.size), gmres.length(rhs)
-        goal = rtol * before
+        solution, first = np.zeros(rhs.size), gmres.length(rhs)
+        before, goal, floor = first, rtol * first, 0.0
+        if system is not matrix and np.isfinite(guess := inverse.transposed(rhs)).all():
+            # Near a singular matrix this gets the total mass right, but raises the residual, which GMRES never would.
+            solution, residual = guess, rhs - system @ guess
+            before, self.iterations = gmres.length(residual), self.iterations + 1
+            floor = _ROUND_OFF * gmres.length(guess)
         while before > goal:
             fresh = self._wear.version == matrix.version
             most = RESTART if fresh else self._wear.allowance(max(goal / before, 1e-6))
             apply = inverse if system is matrix else inverse.transposed
-            count, left = gmres.cycle(system, apply, residual, goal, most, solution)
+            count, left = gmres.cycle(system, apply, residual, max(goal, 0.3 * floor), most, solution)
             self.iterations += count
             if not left <= goal:
                 residual = rhs - system @ solution
                 left = gmres.length(residual)
             rate = self._wear.note(fresh, count, before, left)
-            if left <= goal or left < 1e-14 * gmres.length(solution):  # the latter is round-off in the product
+            if left <= goal or left < (floor := _ROUND_OFF * gmres.length(solution)):
                 break
             if fresh and rate < self._attempt.least_rate:
-                self._give_way(matrix, left / gmres.length(rhs))
+                self._give_way(matrix, left / first)
+                if left > first:
+                    solution, residual, left, floor = np.zeros(rhs.size), rhs, first, 0.0
             inverse, before = self._current(matrix), left
         return solution * unit
 

@@ -30,10 +30,9 @@ class Lines(Inverse):
         if stride < 2 or size % stride:
             raise Unsuitable
         weights: Floats = np.empty((5, size))  # on the two neighbours in the line, the two beside it; the sums
-        parts = over_rows(_sort_links, size, rows.indptr, rows.indices, rows.data, stride, weights)
+        parts = over_rows(_sort_links, size, rows.indptr, rows.indices, rows.data, matrix._sums, stride, weights)
         stray, along, along_both, across, across_both = np.sum(parts, axis=0)
-        weights[4], self._shape = matrix._sums, (size // stride, stride)
-        self._turned = across_both > _STRAY * across
+        self._shape, self._turned = (size // stride, stride), across_both > _STRAY * across
         if stray > _STRAY * min(along, across) or (self._turned and along_both > _STRAY * along):
             raise Unsuitable
         weights = weights.reshape(5, *self._shape)
@@ -69,6 +68,8 @@ def _factored(weights: Floats) -> Level:
     left, right, before, after, sums = weights
     ahead, inverse = np.empty_like(weights[:2])
     eliminate(left.ravel(), right.ravel(), (sums + before + after).ravel(), ahead.ravel(), inverse.ravel())
+    if not np.isfinite(inverse).all():  # the only way out was left out
+        raise Unsuitable
     return left, right, before, after, ahead, inverse
 
 
@@ -91,12 +92,12 @@ def _cycle(levels: list[Level], rhs: Floats) -> Floats:
 
 @kernel
 def _sort_links(
-    first: int, last: int, indptr: Ints, indices: Ints, data: Floats, stride: int, weights: Floats
+    first: int, last: int, indptr: Ints, indices: Ints, data: Floats, sums: Floats, stride: int, weights: Floats
 ) -> tuple[float, float, float, float, float]:
     """Returns the weight left out; then, along and across the lines, the total and the part that goes both ways."""
     stray = along = along_both = across = across_both = 0.0
     for i in range(first, last):
-        left = right = before = after = 0.0
+        left = right = before = after = other = 0.0
         place = i % stride
         for p in range(np.uintp(indptr[i] + 1), np.uintp(indptr[i + 1])):
             offset = indices[p] - i
@@ -109,8 +110,10 @@ def _sort_links(
             elif offset == stride:
                 after -= data[p]
             else:
-                stray -= data[p]
+                other -= data[p]
         weights[0, i], weights[1, i], weights[2, i], weights[3, i] = left, right, before, after
+        # A row that mostly leads elsewhere, as an impulse does, counts as leading to known values.
+        weights[4, i], stray = sums[i] + other * (other > 0.5), stray + other
         along, along_both = along + left + right, along_both + min(left, right)
         across, across_both = across + before + after, across_both + min(before, after)
     return stray, along, along_both, across, across_both
