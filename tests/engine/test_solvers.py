@@ -127,7 +127,7 @@ def test_solver_finds_a_planted_solution_of_the_transpose(name, solver):
 
 @pytest.mark.parametrize("diffusion", [np.diag([0.05, 0.05]), np.diag([0, 0.05])], ids=["diffusion", "lines"])
 def test_multigrid_conserves_mass_near_a_singular_transpose(diffusion):
-    control = Control(diffusion=diffusion, drift=[lambda x, y: y - x, lambda x, y: -y], discount=1e-8)
+    control = Control(diffusion=diffusion, drift=[lambda x, y: y - x, lambda x, y: -y], discount=1e-10)
     matrix, solver = policy_matrix(step(control, SIDE, SIDE, dt=None, boundary="reflecting")), make_solver("amg")
     assert solver.solve(Transposed(matrix), np.ones(2500), 1e-8) @ matrix._sums == pytest.approx(2500, rel=1e-4)
     assert solver.setups == 1 and solver.iterations <= 50

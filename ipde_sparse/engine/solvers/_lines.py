@@ -46,10 +46,10 @@ class Lines(Inverse):
             self._levels.append(_factored(weights))
 
     def __call__(self, vector: Floats) -> Floats:
-        return self._apply(self._levels, vector)
+        return self._apply(vector, False)
 
     def transposed(self, vector: Floats) -> Floats:
-        return self._apply(self._transposed_levels, vector)
+        return self._apply(vector, True)
 
     @cached_property
     def _transposed_levels(self) -> list[Level]:
@@ -59,9 +59,10 @@ class Lines(Inverse):
             levels.append((left, right, np.roll(after, 1, 0), np.roll(before, -1, 0), right * inverse, inverse))
         return levels
 
-    def _apply(self, levels: list[Level], vector: Floats) -> Floats:
-        plane = vector.reshape(self._shape)
-        return _cycle(levels, plane.T.copy()).T.ravel() if self._turned else _cycle(levels, plane).ravel()
+    def _apply(self, vector: Floats, transposed: bool) -> Floats:
+        levels, plane = self._transposed_levels if transposed else self._levels, vector.reshape(self._shape)
+        solved = _cycle(levels, plane.T.copy() if self._turned else plane, transposed)
+        return (solved.T if self._turned else solved).ravel()
 
 
 def _factored(weights: Floats) -> Level:
@@ -80,13 +81,17 @@ def _merged(plane: Floats) -> Floats:
     return out
 
 
-def _cycle(levels: list[Level], rhs: Floats) -> Floats:
+def _cycle(levels: list[Level], rhs: Floats, transposed: bool) -> Floats:
+    """The coarse solve comes first, which makes constants exact; transposed it comes last, which conserves mass."""
     left, _, before, after, ahead, inverse = levels[0]
-    guess, coarse = np.zeros(rhs.shape), np.zeros((-(-len(rhs) // _MERGED), rhs.shape[1]))
-    _sweep(left, before, after, ahead, inverse, rhs, guess, coarse)
+    guess, residual = np.zeros(rhs.shape), np.zeros((-(-len(rhs) // _MERGED), rhs.shape[1]))
+    if transposed:
+        _sweep(left, before, after, ahead, inverse, rhs, guess, residual)
     if len(levels) > 1:
-        guess += np.repeat(_cycle(levels[1:], coarse), _MERGED, axis=0)[: len(rhs)]
-        _sweep(left, before, after, ahead, inverse, rhs, guess, coarse)
+        coarse = _cycle(levels[1:], residual if transposed else _merged(rhs), transposed)
+        guess += np.repeat(coarse, _MERGED, axis=0)[: len(rhs)]
+    if not transposed:
+        _sweep(left, before, after, ahead, inverse, rhs, guess, residual)
     return guess
 
 
