@@ -6,6 +6,7 @@ they got; the callers here need the true reduction to decide when a precondition
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -19,6 +20,11 @@ RESTART = 20
 _CYCLE_REDUCTION = 1e-6  # classical Gram-Schmidt loses orthogonality beyond this, so a cycle ends there
 
 
+def _over_entries(work: Callable[..., Any], size: int, *args: Any) -> list[Any]:
+    """`over_rows` in longer blocks, as these loops do so little for each entry."""
+    return over_rows(lambda first, last: work(4 * first, min(4 * last, size), *args), -(-size // 4))
+
+
 class Gmres:
     """Keeps its basis between solves; pages of it that are never reached take no memory."""
 
@@ -28,7 +34,7 @@ class Gmres:
         self._basis, self._directions = np.empty((self.restart, size)), np.empty((self.restart, size))
 
     def length(self, vector: Floats) -> float:
-        return math.sqrt(sum(over_rows(_kernels.combine, self.size, self._basis, np.empty(0), vector)))
+        return math.sqrt(sum(_over_entries(_kernels.combine, self.size, self._basis, np.empty(0), vector)))
 
     def cycle(
         self,
@@ -53,16 +59,16 @@ class Gmres:
         goal = max(goal, _CYCLE_REDUCTION * left)
         vector, count = residual, 0
         while count < min(most, self.restart) and left > goal and length > 0:
-            over_rows(_kernels.scale, size, vector, 1 / length, basis[count])
-            over_rows(_kernels.scale, size, inverse(basis[count]), 1.0, directions[count])  # a copy, on threads
+            _over_entries(_kernels.scale, size, vector, 1 / length, basis[count])
+            _over_entries(_kernels.scale, size, inverse(basis[count]), 1.0, directions[count])  # a copy, on threads
             vector = matrix @ directions[count]
             count += 1
-            parts = over_rows(_kernels.project, size, basis, count, vector)
+            parts = _over_entries(_kernels.project, size, basis, count, vector)
             column = sum(parts[1:], parts[0])
-            length = math.sqrt(sum(over_rows(_kernels.combine, size, basis, -column, vector)))
+            length = math.sqrt(sum(_over_entries(_kernels.combine, size, basis, -column, vector)))
             left = _kernels.rotate(triangle, rotations, target, column, length)
         if math.isfinite(left):
-            over_rows(
+            _over_entries(
                 _kernels.combine,
                 size,
                 directions,
