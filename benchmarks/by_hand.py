@@ -63,7 +63,9 @@ def upwind(wealth, income, mixing, banded=False):
             bands[count] += up + down
             new = linalg.solve_banded((count, count), bands, -1 / consumption.ravel(), check_finite=False)
         else:
-            drift = sparse.diags_array([down[count:], -up - down, up[:-count]], offsets=[-count, 0, count], format="csr")
+            drift = sparse.diags_array(
+                [down[count:], -up - down, up[:-count]], offsets=[-count, 0, count], format="csr"
+            )
             new = spsolve(shifted - drift, -1 / consumption.ravel())
         value, change = new.reshape(value.shape), np.abs(new - value.ravel()).max()
         if change < 1e-9 * np.abs(value).max():
@@ -115,7 +117,10 @@ def compared(work, peer, ours, theirs, same=True):
 
 def rows():
     for name, volatility in (("constant coefficients", 0.2), ("volatility of t and x", local_volatility)):
-        work, runs = f"401 nodes, 400 steps, {name}", (lambda v=volatility: our_put(v), lambda v=volatility: banded_loop(v))
+        work, runs = (
+            f"401 nodes, 400 steps, {name}",
+            (lambda v=volatility: our_put(v), lambda v=volatility: banded_loop(v)),
+        )
         yield compared(work, "A loop with `solve_banded`", *runs)
 
     crashes = levy.Merton(0.5, -0.2, 0.2)
@@ -126,8 +131,12 @@ def rows():
     wealth, income, mixing = np.linspace(-0.02, 2, 500), np.array([0.1, 0.2]), np.array([[-0.02, 0.02], [0.03, -0.03]])
     for solver in ("spsolve", "solve_banded"):
         theirs = lambda banded=solver != "spsolve": upwind(wealth, income, mixing, banded)[0]
-        yield compared("Two incomes, 500 nodes", f"Upwind by hand, with `{solver}`", lambda: our_huggett(wealth), theirs)
+        yield compared(
+            "Two incomes, 500 nodes", f"Upwind by hand, with `{solver}`", lambda: our_huggett(wealth), theirs
+        )
 
     axes = np.linspace(0, 30, 1001), np.linspace(0.5, 1.5, 101)
     work = "Income as a diffusion, 1,001 × 101 nodes, value and distribution"
-    yield compared(work, "Upwind by hand, with `spsolve`", lambda: our_diffusing_income(*axes), lambda: diffusing_income(*axes))
+    yield compared(
+        work, "Upwind by hand, with `spsolve`", lambda: our_diffusing_income(*axes), lambda: diffusing_income(*axes)
+    )

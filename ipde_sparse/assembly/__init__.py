@@ -3,6 +3,7 @@
 from ._choices import Explicit, Step
 from ._control import Shares
 from ._events import Happened
+from ._line import Line, is_line, line_over
 from ._scheme import Scheme
 from ._speed import is_invariant, speed_of
 from ._system import System, assemble, check_positive
@@ -10,6 +11,7 @@ from ._system import System, assemble, check_positive
 __all__ = [
     "Explicit",
     "Happened",
+    "Line",
     "Scheme",
     "Shares",
     "Step",
@@ -17,5 +19,7 @@ __all__ = [
     "assemble",
     "check_positive",
     "is_invariant",
+    "is_line",
+    "line_over",
     "speed_of",
 ]

@@ -53,6 +53,10 @@ class Frame(NamedTuple):
     coupled: Flags  # `free`, among the rows of all processes
     switches: list[tuple[Generator, Floats]]  # to each regime, with their right-hand sides
 
+    def afresh(self) -> "Frame":
+        """With nothing shared yet."""
+        return Frame(self.free, self.held, self.rates, {}, self.coupled, self.switches)
+
 
 class ControlChoice:
     """A regime that lacks this control has its last one in `parts`, and is marked in `lacking`."""

@@ -15,7 +15,7 @@ from ._setting import Setting
 from ._variables import Variables
 from .geometry import Sites, unchanged
 from .jumps import Trial
-from .local import ANY, Local, Moments, OwnMoments, leaving
+from .local import ANY, Branch, Local, Moments, OwnMoments, leaving
 
 
 class Shares(NamedTuple):
@@ -67,7 +67,8 @@ class ControlRows:
         self._jumps = JumpSum.of(control._jump_terms, variables, setting, name)
         coefficients = [*self._own.coefficients, self._discount, self._source]
         variables.require_use([*self._jumps.variables, *(name for one in coefficients for name in one.variables)])
-        self.timed = setting.timed or variables.timed or self._jumps.timed or any(one.timed for one in coefficients)
+        self.changes = variables.timed or self._jumps.timed or any(one.timed for one in coefficients)  # by itself
+        self.timed = self.changes or setting.moves or (setting.boundary.timed and setting.reads_edges)
         self._varies = self.timed or bool(variables.names)
         for one in coefficients:
             one.keep = self._varies
@@ -102,33 +103,50 @@ class ControlRows:
             moments = self._own.of(samples, sites)
             for more, rate in jumps.moments:
                 moments = moments.plus(more, rate)
-            self._local = stencil.weigh(moments, sites, setting.order, self.name, self._local)
+            self._local = stencil.weigh(moments, sites, self.name, self._local)
             self._sampled = sampled if self._varies else None
-        local = self._local
-        assert local is not None
+        assert self._local is not None
         if reweighed or discount is not self._operators.discount:
-            self._operators = Operators(local.links, leaving(local), jumps, discount)
+            self._operators = Operators(self._local.links, leaving(self._local), jumps, discount)
         closed = None if needed is stencil.free else stencil.free & ~needed
-        if local.crossing is not None:
-            # A search stays well within this allowance, so that round-off cannot forbid what it finds.
-            crosses = local.crossing + jumps.crossing > 1000 * setting.at_rest
-            closed = crosses if closed is None else crosses | closed
-        slopes, exits = stencil.edge_terms(t, local)
-        forcing = Forcing(slopes, inflow, source, exits, closed)
+        forcing = self._forcing_of(t, self._local, source, closed, jumps.crossing, inflow)
         if first or not unchanged(forcing, self._forcing):
             self._forcing = forcing
+
+    def _forcing_of(
+        self, t: float, local: Local, source: Field, closed: Flags | None, crossing: Field = 0.0, inflow: Field = 0.0
+    ) -> Forcing:
+        if local.crossing is not None:
+            # A search stays well within this allowance, so that round-off cannot forbid what it finds.
+            crosses = local.crossing + crossing > 1000 * self.setting.at_rest
+            closed = crosses if closed is None else crosses | closed
+        slopes, exits = self.setting.stencil(t).edge_terms(t, local)
+        return Forcing(slopes, inflow, source, exits, closed)
+
+    def local_terms(self, t: float, sites: Sites) -> tuple[Local, Field, Forcing]:
+        """The weights, the discount and the forcing of a control with no jumps, at sites that may span many times."""
+        if not sites.times:
+            discount, forcing = self.at(t)[0].discount, self._forcing
+            assert self._local is not None
+            return self._local, discount, forcing
+        source, open_sites = self._source_at(t, sites)
+        moments = self._own.of([one.at(t, open_sites) for one in self._own.coefficients], open_sites)
+        local = self.setting.stencil(t).weigh(moments, open_sites, self.name)
+        closed = None if open_sites is sites else np.not_equal(sites.needed, open_sites.needed)
+        return local, self._discount.at(t, open_sites), self._forcing_of(t, local, source, closed)
 
     def _source_at(self, t: float, sites: Sites) -> tuple[Field, Sites]:
         """The finite source, and the sites without those where it forbids the control."""
         source = self._source.at(t, sites)
-        if not np.count_nonzero(forbidden := np.isinf(source)):
+        if not self._source.has_infinity or not np.isinf(source).any():
             return source, sites
+        forbidden = np.isinf(source)
         allowed = np.broadcast_to(~forbidden, (self.setting.nodes.size,) if sites.rows is None else sites.rows.shape)
         return np.where(allowed, source, 0.0), sites._replace(
             needed=allowed & (True if sites.needed is None else sites.needed)
         )
 
-    def trial(self, level: Level, sites: Sites, branch: tuple[int, int] = (0, ANY)) -> "Tried":
+    def trial(self, level: Level, sites: Sites, branch: Branch = (0, ANY), measured: bool = False) -> "Tried":
         """What the control would give at `sites`. It is the same discretisation as `at`, but nothing is stored."""
         setting, (t, products, shares, known), rows = self.setting, level, sites.rows
         assert rows is not None
@@ -144,22 +162,23 @@ class ControlRows:
             moments, gain = moments.plus(trial.moments, rate), gain + shares.jumps * rate * trial.gain
             if trial.crossing is not None:
                 crossing = crossing + (rate * trial.crossing > 0) * (rate * trial.crossing + 2 * setting.at_rest)
-        local = stencil.weigh(moments, open_sites, setting.order, self.name, branch=branch)
+        local = stencil.weigh(moments, open_sites, self.name, branch=branch)
         slopes, exits = stencil.edge_terms(t, local)
         gain -= shares.local * local.links.differences(products.values, here)
         if local.slopes or local.exits is not None:
             gain += shares.local * slopes + shares.exits * (exits - leaving(local) * here)
-        if not shares.exits:
+        if measured:
             outflow = shares.local * local.links.totals() + shares.reaction * discount
             outflow += shares.jumps * sum(rate * trial.outflow for rate, trial in jumps)
         if local.crossing is not None:
             crossing = local.crossing + crossing if jumps else local.crossing
-        return Tried(gain, crossing, open_sites.needed, outflow, moments)
+        return Tried(gain, crossing, open_sites.needed, outflow, discount, moments)
 
 
 class Tried(NamedTuple):
     gain: Floats  # L u + J u - c·u + f, each with its share
     crossing: Field  # the speed with which the state is driven through a constrained side
     allowed: Flags | None  # by the source
-    outflow: Field  # on the explicit side of a step, the weight taken from a node's own value
+    outflow: Field  # if `measured`, the weight taken from a node's own value
+    discount: Field
     moments: Moments

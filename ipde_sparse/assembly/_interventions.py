@@ -66,8 +66,8 @@ class PushRows(_Intervention):
         stencil, allowed = self._setting.stencil(t), np.any(way, axis=0) & sites.needed
         for speed, gaps in zip(way, stencil.gaps, strict=True):
             allowed &= np.where(speed > 0, gaps[:, 1] > 0, (speed == 0) | (gaps[:, 0] > 0))
-        moments = Moments({}, [speed.copy() for speed in way], [0.0] * len(way))
-        local = stencil.weigh(moments, sites._replace(needed=allowed), 1, self.name)
+        moments = Moments({}, [speed.copy() for speed in way], [0.0] * len(way))  # with no diffusion, that is upwind
+        local = stencil.weigh(moments, sites._replace(needed=allowed), self.name)
         rhs = np.where(allowed, self._setting.sign * cost + stencil.edge_terms(t, local)[1], np.inf)
         return Move(local.links, self._setting.nodes.full(leaving(local)), rhs)
 

@@ -51,11 +51,11 @@ class Regime:
                 raise ProblemError(
                     f"The variable {clash.pop()!r} of {one.name} is also a control's; rename one of them."
                 )
-        self._obstacles = [
+        self.obstacles = [
             None if value is None else setting.sampled(value, f"{side} obstacle{suffix}", infinite=(-np.inf, np.inf))
             for side, value in (("lower", problem.lower_obstacle), ("upper", problem.upper_obstacle))
         ]
-        self.held_timed = setting.timed or any(side is not None and side.timed for side in self._obstacles)
+        self.held_timed = setting.timed or any(side is not None and side.timed for side in self.obstacles)
         self.timed = self.held_timed or any(one.timed for one in (*self.controls, *self.interventions))
         self._held: tuple[float, Held] | None = None
         self._fixed: tuple[Stencil, Ints, list[Floats]] | None = None
@@ -92,7 +92,7 @@ class Regime:
 
     def _obstacles_at(self, t: float, stencil: Stencil) -> list[Floats | None]:
         nodes, inside = self.setting.nodes, stencil.inside
-        samples = [None if side is None else side.at(t, Sites(needed=inside)) for side in self._obstacles]
+        samples = [None if side is None else side.at(t, Sites(needed=inside)) for side in self.obstacles]
         if self._bounds is None or not unchanged([*samples, inside], self._bounds[0]):
             sides = [None if sample is None else nodes.full(sample) for sample in samples]
             if inside is not None:  # outside the domain the state is dead, as it is outside the box

@@ -138,9 +138,9 @@ class Scheme:
         old, knowns = None, [step.known] * len(self.controls)
         if step.explicit is not None:  # first, since the new time's weights overwrite the old
             old, products = self.frame(step.explicit.t), Products(step.explicit.values, self.partition)
-            shared = old._replace(shared={})
+            shared = old.afresh()
             knowns = [step.known if one.searched else one.known(step, shared, products) for one in self.controls]
-        frame = self.frame(step.t)._replace(shared={})
+        frame = self.frame(step.t).afresh()
         choices: list[Choice] = [
             SearchedControl(one, step, frame, old) if one.searched else one.rows(step, known, frame)
             for one, known in zip(self.controls, knowns, strict=True)
@@ -183,7 +183,7 @@ class Scheme:
 
         For a control with variables it is the largest that the search has met.
         """
-        frame, found = self.frame(t)._replace(shared={}), []
+        frame, found = self.frame(t).afresh(), []
         for one in self.controls:
             if not one.searched and (made := one.generator(t, shares, False, frame)) is not one.measured:
                 one.measured, one.fastest = made, (float(made.outflow.max()), one.blame(int(made.outflow.argmax())))

@@ -13,11 +13,11 @@ from .._types import Floats, Ints
 from ..engine.operators import Products
 from ..engine.policy import FLOOR, Rows
 from ._choices import ControlChoice, Frame, InterventionChoice, Step
-from ._control import ControlRows, Level
+from ._control import ControlRows, Level, Tried
 from ._interventions import ImpulseRows
 from ._variables import FORBIDDEN
 from .geometry import Sites
-from .local import ANY, BACKWARD, CENTRAL, FORWARD
+from .local import ANY, BACKWARD, CENTRAL, FORWARD, Branch
 
 _SLACK = 1e-3  # of a search, as a share of the residual that it finds
 _NEARBY = 0.1  # of a variable's range, within which a kink can hide a second optimum from the samples
@@ -49,28 +49,29 @@ class SearchedControl:
     old: Frame | None
 
     def best_rows(self, values: Floats, thorough: bool) -> Rows:
-        choice, step, stack = self.choice, self.step, self.choice.stack
+        choice, step, stack, free = self.choice, self.step, self.choice.stack, self.frame.free
         sides = [(step.t, values, step.shares, self.frame), *([(*step.explicit, self.old)] if step.explicit else [])]
         here = stack.partition.local(values)
         base = step.shift * here - step.known  # the part of the residual that no control changes
         for _, vector, shares, frame in sides:
             if frame is not None and frame.rates is not None:
                 base += step.scale * shares.local * frame.rates.differences(vector, stack.partition.local(vector))
-        size = np.max(np.abs(here), where=self.frame.free, initial=0)
-        noise, revised = FLOOR * size * (step.shift + step.scale * choice.diagonal) + FLOOR * np.abs(base), False
+        size, revised = np.abs(here[free]).max(initial=0), False
+        noise = FLOOR * (size * (step.shift + step.scale * choice.diagonal) + np.abs(base))
         for part, lacks, owned, whole in zip(choice.parts, choice.lacking, stack.owned, stack.whole, strict=True):
             if part.variables.searched and not lacks:
                 levels = [Level(t, Products(vector[whole], stack.alone), shares, {}) for t, vector, shares, _ in sides]
-                search = _Search(choice, part, levels, base[owned], step.scale)
-                revised |= search.run(
-                    np.flatnonzero(self.frame.free[owned]), noise[owned], thorough or not part.variables.chosen
-                )
-        frame, known = self.frame._replace(shared={}), step.known
+                search, rows = _Search(choice, part, levels, base[owned], step.scale), free[owned].nonzero()[0]
+                if part.variables.chosen or thorough or size or step.shift:
+                    revised |= search.run(rows, noise[owned], thorough or not part.variables.chosen)
+                else:
+                    search.open(rows)
+        known = step.known
         if step.explicit is not None and self.old is not None:
-            known = choice.known(step, self.old._replace(shared={}), Products(step.explicit.values, stack.partition))
-        rows = choice.rows(step, known, frame)
-        rows.searched, rows.revised, choice.diagonal = True, revised, rows.generator.outflow
-        return rows
+            known = choice.known(step, self.old.afresh(), Products(step.explicit.values, stack.partition))
+        offer = choice.rows(step, known, self.frame.afresh())
+        offer.searched, offer.revised, choice.diagonal = True, revised, offer.generator.outflow
+        return offer
 
 
 @dataclass
@@ -83,22 +84,35 @@ class _Search:
     base: Floats
     scale: float
 
-    def merit(self, sites: Sites, branch: tuple[int, int] = (0, ANY)) -> Floats:
+    def merit(self, sites: Sites, branch: Branch = (0, ANY)) -> Floats:
         setting, new = self.part.setting, self.part.trial(self.levels[0], sites, branch)
         gain = new.gain
         for level in self.levels[1:]:
-            old = self.part.trial(level, sites)
-            gain, site = gain + old.gain, int(np.argmax(old.outflow))
-            if np.max(old.outflow) > self.choice.fastest[0]:
-                self.choice.fastest = (
-                    float(np.max(old.outflow)),
-                    f"{self.part.name} at {sites.describe(site, setting.nodes)}",
-                )
-        gain *= -setting.sign * self.scale
-        gain += setting.sign * self.base[sites.rows] if setting.sign < 0 else self.base[sites.rows]
-        if isinstance(new.crossing, np.ndarray) and (crosses := np.flatnonzero(new.crossing > setting.at_rest)).size:
-            gain[crosses] = FORBIDDEN * (new.crossing[crosses] - setting.at_rest)
-        return gain if new.allowed is None else np.where(new.allowed, gain, -np.inf)
+            old = self.part.trial(level, sites, measured=True)
+            gain, rate, site = gain + old.gain, float(np.max(old.outflow)), int(np.argmax(old.outflow))
+            if rate > self.choice.fastest[0]:
+                self.choice.fastest = rate, f"{self.part.name} at {sites.describe(site, setting.nodes)}"
+        return self._where_allowed(setting.sign * (self.base.take(sites.rows) - self.scale * gain), new)
+
+    def _where_allowed(self, merits: Floats, tried: Tried) -> Floats:
+        at_rest = self.part.setting.at_rest
+        if isinstance(tried.crossing, np.ndarray) and (crosses := (tried.crossing > at_rest).nonzero()[0]).size:
+            merits[crosses] = FORBIDDEN * (tried.crossing[crosses] - at_rest)
+        return merits if tried.allowed is None else np.where(tried.allowed, merits, -np.inf)
+
+    def open(self, rows: Ints) -> None:
+        """A first policy for a stationary problem of whose values nothing is known, where the greedy one is myopic.
+
+        With a discount it moves as little as it can, which gives smooth values. Without one it must reach the boundary,
+        and moves as fast as it can.
+        """
+
+        def calm(sites: Sites) -> Floats:
+            tried = self.part.trial(self.levels[0], sites, measured=True)
+            return self._where_allowed(np.where(tried.discount > 0, -1.0, 1.0) * tried.outflow, tried)
+
+        variables = self.part.variables
+        variables.adopt(0.0, rows, variables.search(0.0, calm, rows, np.zeros(self.base.size), False, 0.1)[0])
 
     def run(self, rows: Ints, noise: Floats, thorough: bool) -> bool:
         """Choose the variables in these owned rows; tell whether any row is clearly better than before."""
@@ -111,9 +125,9 @@ class _Search:
             better = merits > best[which]
             best[which[better]] = merits[better]
             variables.adopt(t, rows[which[better]], others[:, better])
-        return bool(np.any(best > held + 10 * noise[rows]))
+        return bool(np.count_nonzero(best > held + 10 * noise[rows]))
 
-    def _hidden_branches(self, rows: Ints, points: Floats) -> Iterator[tuple[Ints, tuple[int, int]]]:
+    def _hidden_branches(self, rows: Ints, points: Floats) -> Iterator[tuple[Ints, Branch]]:
         """Where u bends the wrong way, upwinding puts a valley between two optima, which may be very close together.
 
         Each is then the optimum of one smooth branch of the weights. These are the branches to search by themselves.
@@ -127,6 +141,6 @@ class _Search:
             for way in np.vstack([np.eye(len(names)), -np.eye(len(names))]):
                 near = (points + _NEARBY * way[:, None] * (high - low)).clip(low, high)[:, bent]
                 moments = self.part.trial(level, Sites(rows[bent], dict(zip(names, near, strict=True)))).moments
-                seen[stencil.branches(moments, rows[bent], setting.order, axis), np.arange(bent.size)] = True
+                seen[stencil.branches(moments, rows[bent], axis), np.arange(bent.size)] = True
             if (kinked := bent[seen.sum(axis=0) > 1]).size:
                 yield from ((kinked, (axis, branch)) for branch in (FORWARD, BACKWARD, CENTRAL))

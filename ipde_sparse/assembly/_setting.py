@@ -26,6 +26,8 @@ class Setting:
             )
         self.moves = self.domain is not None and self.domain.timed
         self.timed = self.moves or self.boundary.timed
+        # Whether the local operator reads the boundary's data, beside the nodes that hold them.
+        self.reads_edges = self.domain is not None or self.boundary.has("outside") or self.boundary.has("slope")
         # A speed through a constrained side that is only round-off.
         self.at_rest = 1e-14 * max(nodes.grid._length(axis) for axis in range(nodes.dim))
         self.shared: dict[Hashable, Any] = {}
@@ -36,7 +38,9 @@ class Setting:
         t = t if self.moves else 0.0
         if t not in self._stencils:
             domain = None if self.domain is None else Domain(self.domain, self.boundary, t)
-            self._stencils = dict([*self._stencils.items()][-1:]) | {t: Stencil(self.nodes, self.boundary, domain)}
+            self._stencils = dict([*self._stencils.items()][-1:]) | {
+                t: Stencil(self.nodes, self.boundary, domain, self.order)
+            }
         return self._stencils[t]
 
     def sampled(self, value: Any, what: str, variables: Collection[str] = (), **rules: Any) -> Sampled:

@@ -208,7 +208,7 @@ def check_obstacles(lower: Floats | None, upper: Floats | None, describe: Any) -
     if crossed.any():
         row = int(crossed.argmax())
         raise ProblemError(
-            f"The obstacles cross at {describe(row)}: lower is {low[row]:g} and upper is {high[row]:g}. "
+            f"The obstacles cross at {describe(row)}: lower is {low.flat[row]:g} and upper is {high.flat[row]:g}. "
             "Keep lower ≤ upper, with -inf and +inf for no obstacle."
         )
 

@@ -83,10 +83,12 @@ def call(
 ) -> Any:
     """Call a user's function. NaN and overflow are left to the caller, which can tell where they matter."""
     arguments = [t, *usual] if takes.timed else [*usual]
-    arguments += [chosen[name].copy() for name in takes.positional]  # the function may write to its arguments
+    for name in takes.positional:
+        arguments.append(chosen[name].copy())  # the function may write to its arguments
+    keywords = {name: chosen[name].copy() for name in takes.keywords} if takes.keywords else {}
     try:
         with np.errstate(all="ignore"):
-            return function(*arguments, **{name: chosen[name].copy() for name in takes.keywords})
+            return function(*arguments, **keywords)
     except IPDEError:
         raise
     except (TypeError, ValueError) as error:
@@ -134,6 +136,21 @@ class Coefficient:
             return self._called(t, coordinates, {name: chosen[name].ravel()[owners] for name in self.variables})
 
         return hat_means(under_hats, self._grid, [x.ravel() for x in points]).reshape(points[0].shape)
+
+    def over(self, times: Sequence[float], points: Sequence[Floats]) -> Floats:
+        """The values at many `times`, each with its own line of `points`, for much less than as many calls of `at`."""
+        out, function = np.empty(points[0].shape), self.function
+        if not self.timed or function is None or isinstance(function, Averaged):
+            function = lambda t, *place: self.at(t, place)
+
+        def fill() -> None:
+            for line, t, place in zip(out, times, zip(*points, strict=True), strict=True):
+                result = function(t, *place)
+                plain = type(result) is np.ndarray and result.dtype is out.dtype and result.shape == line.shape
+                line[:] = result if plain else real_values(result, line.shape, self.what)
+
+        call(fill, Signature(), 0.0, (), UNCHOSEN, self.what)
+        return out
 
     def _called(self, t: float, points: Sequence[Floats], chosen: Chosen) -> Field:
         assert self.function is not None

@@ -11,8 +11,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._types import Flags, Floats
+from ..parallel import kernel
 
 DAMPED = 2  # implicit steps after a sudden change, for methods that would ring
+_NONE, _NOWHERE = np.empty(0), np.empty(0, dtype=bool)
 
 
 @dataclass
@@ -47,18 +49,28 @@ class History:
 
     def after(self, t: float, values: Floats, error: float, held: Flags | None, horizon: float) -> "History":
         """The history one step later. `held` marks the rows that a constraint which depends on time has set."""
-        dt, rough = self.length_to(t), max(self.rough - 1, 0)
-        slope = rate = (values - self.values) / dt
-        if held is not None:
-            now, before = rate[held], 0.0 if self.rate is None else self.rate[held]
-            kept = np.where(now * before <= 0, 0.0, np.where(np.abs(now) > 2 * np.abs(before), before, now))
-            surprise = np.abs(now - kept).max(initial=0)
-            if surprise:
-                if self.rate is not None and surprise > max(
-                    4 * np.abs(self.rate).max(), np.abs(values).max() / horizon
-                ):
-                    return History(t, values, error, DAMPED)
-                slope = rate.copy()
-                slope[held] = kept
+        dt, (rate, slope) = self.length_to(t), np.empty((2, values.size))
+        before = _NONE if self.rate is None else self.rate
+        if take_slope(values, self.values, dt, _NOWHERE if held is None else held, before, horizon, rate, slope):
+            return History(t, values, error, DAMPED)
         earlier = None if self.rate is None else (self.dt, self.rate)
-        return History(t, values, error, rough, dt, max(0.0, error - self.error), rate, slope, earlier)
+        return History(t, values, error, max(self.rough - 1, 0), dt, max(0.0, error - self.error), rate, slope, earlier)
+
+
+@kernel
+def take_slope(
+    values: Floats, old: Floats, dt: float, held: Flags, before: Floats, horizon: float, rate: Floats, slope: Floats
+) -> bool:
+    """Fill a step's `rate` and `slope`, given the rate `before` it, if any. Tell whether to start afresh."""
+    inverse, surprise = 1 / dt, 0.0
+    for i in range(values.size):
+        rate[i] = slope[i] = (values[i] - old[i]) * inverse
+    for i in range(held.size):
+        if held[i]:
+            last = before[i] if before.size else 0.0
+            slope[i] = 0.0 if rate[i] * last <= 0 else last if abs(rate[i]) > 2 * abs(last) else rate[i]
+            surprise = max(surprise, abs(rate[i] - slope[i]))
+    for i in range(before.size if surprise else 0):
+        if surprise <= max(4 * abs(before[i]), abs(values[i]) / horizon):
+            return False
+    return surprise > 0 and before.size > 0

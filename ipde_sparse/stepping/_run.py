@@ -5,10 +5,10 @@ from collections.abc import Callable, Collection
 import numpy as np
 
 from .._types import Flags, Floats
-from ..assembly import Scheme
+from ..assembly import Scheme, is_line
 from ..engine import Howard
-from . import _march
 from ._history import DAMPED, History
+from ._march import March
 from ._methods import Stepper
 from ._report import Decisions, report
 from ._solution import Solution
@@ -23,10 +23,12 @@ class Run:
     ) -> None:
         self.scheme, self.stepper, self.howard, self.times, self.tol = scheme, stepper, howard, times, tol
         self.history = History(0.0, scheme.initial())
-        self._horizon, self._marches = float(times[-1]), direct and stepper.implicit and _march.suits(scheme)
+        self._horizon = float(times[-1])
         self._instant = bool(scheme.bounded or scheme.switches or scheme.interventions)
         # Only a constraint that depends on time, or on what does, can make the values jump.
         self._watched = (self._instant and scheme.timed) or any(regime.held_timed for regime in scheme.regimes)
+        marches = direct and stepper.implicit and is_line(scheme)
+        self._march = March(scheme, howard, times, stepper.two_step, self._watched, tol) if marches else None
         self._events: dict[int, list[tuple[int, int]]] = {}  # by step, the regime and the number of each
         for index, regime in enumerate(scheme.regimes):
             for number, event in enumerate(regime.events):
@@ -43,9 +45,11 @@ class Run:
             t = float(times[stop])
             wanted = t in saved or t == self._horizon
             while place < stop:
-                count = self._march(times[place + 1 : stop + (not wanted)][:10_000]) if self._marches else 0
+                count, last = 0, stop + (not wanted)
+                if self._march is not None and place + 1 < last:
+                    count, self.history = self._march.to(self.history, place + 1, last)
                 if not count:
-                    decisions, count = self._step(float(times[place + 1]), wanted and place + 1 == stop) or decisions, 1
+                    decisions, count = self._step(place + 1, wanted and place + 1 == stop) or decisions, 1
                 place += count
                 advance(count)
             if stop in self._events:
@@ -61,13 +65,12 @@ class Run:
         rate = None if rate is None else rate.reshape(self.scheme.shape)
         return report(self.scheme, decisions, t, monotone=monotone, stats=self.howard.stats, _rate=rate, _saved=saved)
 
-    def _step(self, t: float, wanted: bool) -> Decisions | None:
-        history, scheme = self.history, self.scheme
-        step = self.stepper.step(history, t)
-        guess = history.guess(history.length_to(t))
-        if wanted and self._marches:  # so that the values do not depend on which times are saved
-            done, levels, _ = self._marched(np.array([t]))
-            guess = levels[0] if done else guess
+    def _step(self, place: int, wanted: bool) -> Decisions | None:
+        history, scheme, t = self.history, self.scheme, float(self.times[place])
+        step, guess = self.stepper.step(history, t), history.guess(history.length_to(t))
+        if wanted and self._march is not None:  # so that the values do not depend on which times are saved
+            done, marched = self._march.to(history, place, place + 1)
+            guess = marched.values if done else guess
         outcome = self.howard.solve(scheme.equation(step), guess, self.tol)
         inherited = self.stepper.inherited(history, step)
         self.history = history.after(t, outcome.values, inherited + outcome.error_bound, self._held(t), self._horizon)
@@ -75,24 +78,6 @@ class Run:
             return None
         decisions = Decisions.of(outcome, scheme, t, self.tol)
         return decisions._replace(error_bound=decisions.error_bound + inherited)
-
-    def _march(self, times: Floats) -> int:
-        """Take as many of these steps as the compiled loop can, and tell how many."""
-        if not times.size:
-            return 0
-        done, levels, errors = self._marched(times[:1] if self.scheme.timed else times)
-        if done > 2:
-            self.history = History(float(times[done - 3]), levels[done % 3], float(errors[done % 3]))
-        for place in range(done - 2 if done > 2 else 0, done):
-            t = float(times[place])
-            self.history = self.history.after(
-                t, levels[place % 3], float(errors[place % 3]), self._held(t), self._horizon
-            )
-        return done
-
-    def _marched(self, times: Floats) -> tuple[int, Floats, Floats]:
-        line = _march.line_at(self.scheme, float(times[0]))
-        return _march.march(line, self.history, times, self.stepper.two_step, self.tol, self.howard)
 
     def _held(self, t: float) -> Flags | None:
         if not self._watched or (self.stepper.implicit and not self.stepper.two_step):

@@ -11,6 +11,8 @@ from ...errors import ProblemError
 from ...model import UNCHOSEN, Chosen, Coefficient, Field
 from ._nodes import Nodes
 
+_ALL = np.ones(1, dtype=bool)
+
 
 class Sites(NamedTuple):
     """Where coefficients are wanted: at owned `rows`, which may repeat, each with its values of the variables."""
@@ -18,6 +20,7 @@ class Sites(NamedTuple):
     rows: Ints | None = None  # None stands for all of them, in order
     chosen: Chosen = UNCHOSEN
     needed: Flags | None = None  # elsewhere a coefficient need not make sense, and counts as zero
+    times: Sequence[float] = ()  # if given, `rows` are one set of rows over again for each of these
 
     def describe(self, site: int, nodes: Nodes) -> str:
         values = "".join(f", {name} = {value[site]:.6g}" for name, value in self.chosen.items())
@@ -40,6 +43,7 @@ class Sampled:
         self._nodes, self._infinite, self._sign = nodes, infinite, sign
         given = coefficient.given
         self._constant = given if isinstance(given, float) and self._is_fine(given) else None
+        self.has_infinity = self._constant in (-np.inf, np.inf)  # in any sample so far
         self._raw: tuple[float, Field] | None = None
         self._last: tuple[float, Chosen, Flags | None, Field] | None = None
         self._pointwise = True
@@ -49,6 +53,8 @@ class Sampled:
         if self._constant is not None:
             return self._constant
         t, chosen = t if self.timed else 0.0, sites.chosen if self.variables else UNCHOSEN
+        if sites.times and sites.rows is not None and self.timed:
+            return self._checked(self._over(sites.times, sites.rows[: sites.rows.size // len(sites.times)]), t, sites)
         if sites.rows is not None:
             field = self._on_rows(t, sites.rows, chosen) if self.variables else self._on_nodes(t, chosen)
             return self._checked(field if self.variables or isinstance(field, float) else field[sites.rows], t, sites)
@@ -58,6 +64,10 @@ class Sampled:
         field = self._checked(self._on_nodes(t, chosen), t, sites)
         self._last = (t, chosen, sites.needed, field) if self.keep else None
         return field
+
+    def _over(self, times: Sequence[float], rows: Ints) -> Floats:
+        points = [np.tile(axis[rows], (len(times), 1)) for axis in self._nodes.coordinates]
+        return self.coefficient.over(times, points).ravel()
 
     def unchecked(self, t: float) -> Field:
         return self._on_nodes(t, UNCHOSEN)
@@ -96,14 +106,21 @@ class Sampled:
 
     def _checked(self, field: Field, t: float, sites: Sites) -> Field:
         if isinstance(field, float) and self._is_fine(field):
+            self.has_infinity |= math.isinf(field)
             return field
-        values: Floats = np.atleast_1d(field) if sites.needed is None else np.where(sites.needed, field, 0.0)
+        values: Floats = (
+            field
+            if sites.needed is None and not isinstance(field, float)
+            else np.where(_ALL if sites.needed is None else sites.needed, field, 0.0)
+        )
         fine = np.isfinite(values) & (values >= 0) if self._sign else np.isfinite(values)
         if np.count_nonzero(fine) < fine.size:
+            self.has_infinity = True
             for allowed in self._infinite:
                 fine |= values == allowed
             if not fine.all():
                 site = int(fine.argmin())
+                t = sites.times[site * len(sites.times) // fine.size] if sites.times else t
                 place = "" if isinstance(field, float) else f" at {sites.describe(site, self._nodes)}"
                 raise ProblemError(
                     f"The {self.coefficient.what} is {values[site]:g}{place}{f', t = {t:g}' if self.timed else ''}; "

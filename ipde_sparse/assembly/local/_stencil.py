@@ -23,6 +23,7 @@ from . import _directions, _oblique, _three_point
 from ._diffusion import Moments
 from ._three_point import ANY, BACKWARD, CENTRAL, CONSTRAINED, FORWARD, MIRRORED
 
+Branch = tuple[int, int]
 _ALL, _ZERO = np.ones(1, dtype=bool), np.zeros(1)
 
 
@@ -44,10 +45,23 @@ class Local(NamedTuple):
     slopes: list[tuple[int, int, Ints, Floats]]  # an axis, its end, the sites on it, and what the slope is weighted by
 
 
+class _Job(NamedTuple):
+    """One call of `weigh`: what it was given, and where it collects what crosses or leaves."""
+
+    moments: Moments
+    sites: Sites
+    owner: str
+    rows: Ints
+    needed: Flags
+    crossing: Floats
+    exits: list[Exits]
+
+
 class Stencil:
     """`free` marks the owned nodes on which the equation holds."""
 
-    def __init__(self, nodes: Nodes, boundary: Boundary, domain: Domain | None) -> None:
+    def __init__(self, nodes: Nodes, boundary: Boundary, domain: Domain | None, order: int) -> None:
+        self._order = order
         self.nodes, self.boundary, self.domain, grid = nodes, boundary, domain, nodes.grid
         self.inside = None if domain is None else domain.inside[nodes.first : nodes.first + nodes.size]
         self.free = ~boundary.on_edge(nodes) if self.inside is None else ~boundary.on_edge(nodes) & self.inside
@@ -89,145 +103,88 @@ class Stencil:
         return arms
 
     def weigh(
-        self,
-        moments: Moments,
-        sites: Sites,
-        order: int,
-        owner: str,
-        into: Local | None = None,
-        branch: tuple[int, int] = (0, ANY),
+        self, moments: Moments, sites: Sites, owner: str, into: Local | None = None, branch: Branch = (0, ANY)
     ) -> Local:
         """The weights at `sites`, in the arrays of `into` where they fit. `branch` holds one axis to one branch."""
-        nodes, rows = self.nodes, self.nodes.owned if sites.rows is None else sites.rows
+        rows = self.nodes.owned if sites.rows is None else sites.rows
         needed = _ALL if sites.needed is None else sites.needed
-        crossing = np.zeros(rows.size * self._constrained)
-        exits: list[Exits] = []
-        if nodes.dim > 1 and any(i != j and np.any(value) for (i, j), value in moments.diffusion.items()):
-            work = (
-                moments,
-                sites._replace(rows=rows, needed=np.broadcast_to(needed, rows.shape)),
-                order,
-                owner,
-                crossing,
-                exits,
-            )
+        job = _Job(moments, sites, owner, rows, needed, np.zeros(rows.size * self._constrained), [])
+        if self.nodes.dim > 1 and any(i != j and np.any(value) for (i, j), value in moments.diffusion.items()):
             # The domain is the user's function, which must not be called from our threads.
-            links = Links.of(
-                self._oblique(0, rows.size, *work) if self.domain else by_blocks(self._oblique, rows.size, *work)
-            )
+            matrix = self._oblique(0, rows.size, job) if self.domain else by_blocks(self._oblique, rows.size, job)
+            links = Links.of(matrix)
         else:
-            links = (
-                into.links
-                if into is not None and into.links.columns.base is self._columns.base
-                else self._table(sites.rows)
-            )
-            for axis in range(nodes.dim):
-                drift, balance = moments.drift[axis], moments.balance[axis]
-                central, upwind = (
-                    (balance, drift) if order == 1 else (drift + balance if np.any(balance) else drift, _ZERO)
-                )
-                fields = (_array(field) for field in (moments.diffusion.get((axis, axis), 0.0), central, upwind))
-                forced = branch[1] if branch[0] == axis else ANY
-                weights = links.weights.reshape(rows.size, -1)
-                faults = over_rows(
-                    _three_point.three_point,
-                    rows.size,
-                    rows,
-                    self.gaps[axis],
-                    needed,
-                    *fields,
-                    forced,
-                    weights,
-                    2 * axis,
-                    crossing,
-                )
-                self._check(max(faults), sites, owner)
-            exits += self._take_exits(rows, weights, 0)
-        ended = (
-            Exits(
-                *(
-                    np.concatenate(parts, axis=-1)
-                    for parts in zip(*sorted(exits, key=lambda e: e.sites[0]), strict=True)
-                )
-            )
-            if exits
-            else None
-        )
-        local = Local(rows, links, ended, crossing if self._constrained else None, [])
+            fits = into is not None and into.links.columns.base is self._columns.base
+            links = into.links if into is not None and fits else self._table(sites.rows)
+            weights = links.weights.reshape(rows.size, -1)
+            for axis, gaps in enumerate(self.gaps):
+                diffusion, (central, upwind) = moments.diffusion.get((axis, axis), 0.0), self._drifts(moments, axis)
+                fields = _array(diffusion), _array(central), _array(upwind), branch[1] if branch[0] == axis else ANY
+                arrays = rows, gaps, needed, fields, weights, 2 * axis, job.crossing
+                self._check(max(over_rows(_three_point.three_point, rows.size, *arrays)), job)
+            self._take_exits(0, weights, job)
+        exits = None
+        if job.exits:
+            in_order = sorted(job.exits, key=lambda found: found.sites[0])
+            exits = Exits(*(np.concatenate(parts, axis=-1) for parts in zip(*in_order, strict=True)))
+        local = Local(rows, links, exits, job.crossing if self._constrained else None, [])
         return local._replace(slopes=self._slopes(local, moments, needed)) if self._sloped else local
+
+    def _drifts(self, moments: Moments, axis: int) -> tuple[Field, Field]:
+        """The parts of the drift that are central where they can be, and always upwind."""
+        drift, balance = moments.drift[axis], moments.balance[axis]
+        if self._order == 1:
+            return balance, drift
+        return drift if isinstance(balance, float) and balance == 0 else drift + balance, 0.0
 
     def _table(self, rows: Ints | None) -> Links:
         """Links to the neighbours of `rows`, or of all, with weights yet to be written."""
         columns = self._columns if rows is None else self._columns.take(rows, axis=0)
         if self._pointers.size <= len(columns):
-            kind = sparse.get_index_dtype(maxval=max(columns.size, self.nodes.grid.size))
+            kind = np.int32 if max(columns.size, self.nodes.grid.size) < 2**31 else np.int64
             self._pointers = np.arange(0, columns.size + 1, columns.shape[1], dtype=kind)
         return Links(self._pointers[: len(columns) + 1], columns.ravel(), np.empty(columns.size))
 
-    def _take_exits(self, rows: Ints, weights: Floats, first: int) -> list[Exits]:
-        """Move the weights of arms that end outside from the table into a list."""
-        if self._cut is None:
-            return []
-        sites, slots = np.nonzero(self._cut[rows] & (weights != 0))
-        found = Exits(
-            first + sites, weights[sites, slots], self.nodes.positions(rows[sites]) + self._arms(rows[sites], slots)
-        )
-        weights[sites, slots] = 0
-        return [found] if sites.size else []
+    def _take_exits(self, first: int, weights: Floats, job: _Job) -> None:
+        """Move the weights of arms that end outside from the table of the sites from `first` on into a list."""
+        if self._cut is not None:
+            sites, slots = np.nonzero(self._cut[job.rows[first : first + len(weights)]] & (weights != 0))
+            if (rows := job.rows[first + sites]).size:
+                ends = self.nodes.positions(rows) + self._arms(rows, slots)
+                job.exits.append(Exits(first + sites, weights[sites, slots], ends))
+                weights[sites, slots] = 0
 
-    def _oblique(
-        self,
-        first: int,
-        last: int,
-        moments: Moments,
-        sites: Sites,
-        order: int,
-        owner: str,
-        crossing: Floats,
-        exits: list[Exits],
-    ) -> sparse.csr_array:
+    def _oblique(self, first: int, last: int, job: _Job) -> sparse.csr_array:
         """The rows of some sites, where the diffusion has cross terms."""
-        assert sites.rows is not None and sites.needed is not None
-        nodes, dim, rows, needed = self.nodes, self.nodes.dim, sites.rows[first:last], sites.needed[first:last].copy()
-        diffusion, (central, along), upwind = (
-            np.zeros((rows.size, dim, dim)),
-            np.zeros((2, rows.size, dim)),
-            np.zeros((dim, rows.size)),
-        )
-        for (i, j), value in moments.diffusion.items():
+        nodes, dim, width, rows = self.nodes, self.nodes.dim, self.nodes.grid.size, job.rows[first:last]
+        needed = np.broadcast_to(job.needed, job.rows.shape)[first:last].copy()
+        diffusion, (central, upwind, along) = np.zeros((rows.size, dim, dim)), np.zeros((3, rows.size, dim))
+        for (i, j), value in job.moments.diffusion.items():
             diffusion[:, i, j] = diffusion[:, j, i] = _part(value, first, last)
         for axis in range(dim):
-            (upwind if order == 1 else central.T)[axis] = _part(moments.drift[axis], first, last)
-            central[:, axis] += _part(moments.balance[axis], first, last)
+            central[:, axis], upwind[:, axis] = (_part(x, first, last) for x in self._drifts(job.moments, axis))
             for end in (0, 1):
                 # Whether the state leaves through such a side depends on the diffusion across it alone.
                 if self.boundary.kinds[axis][end] in ("outside", "constrained"):
                     edge, others = self._on_side(rows, axis, end)[:, None], np.delete(np.arange(dim), axis)
                     diffusion[edge, axis, others] = diffusion[edge, others, axis] = 0
-        numbers = nodes.rows[rows]
-        found = _directions.directions(*self._geometry.arrays, numbers, needed, diffusion)
+        place = *self._geometry.arrays, nodes.rows[rows], needed
+        found = _directions.directions(*place, diffusion)
         reach = self._reach(rows, found, needed)
-        counts, columns, entries, cut = _oblique.links(
-            *self._geometry.arrays, numbers, needed, found, reach, diffusion, central, along
-        )
-        if (leaving := np.nonzero(cut))[0].size:
-            exits.append(
-                Exits(first + leaving[0], cut[leaving], nodes.positions(rows[leaving[0]]) + found[-1][leaving].T)
-            )
-        table = Links.table(self._columns.take(rows, axis=0), np.empty((rows.size, 2 * dim)), nodes.grid.size)
-        weights = table.weights.reshape(rows.size, -1)
-        for axis in range(dim):
-            fields = along[:, axis].copy(), central[:, axis].copy(), upwind[axis]
-            fault = _three_point.three_point(
-                0, rows.size, rows, self.gaps[axis], needed, *fields, ANY, weights, 2 * axis, crossing[first:last]
-            )
-            self._check(first + fault if fault >= 0 else -1, sites, owner)
+        counts, columns, entries, cut = _oblique.links(*place, found, reach, diffusion, central, along)
         if not (sound := (entries >= 0) & (entries < np.inf)).all():
-            self._check(first + int(np.searchsorted(np.cumsum(counts), sound.argmin(), side="right")), sites, owner)
-        exits += self._take_exits(rows, weights, first)
-        return table.plus(Links.counted(counts, columns, entries, nodes.grid.size), nodes.grid.size).tocsr(
-            nodes.grid.size
-        )
+            self._check(first + int(np.searchsorted(np.cumsum(counts), sound.argmin(), side="right")), job)
+        if (ended := np.nonzero(cut))[0].size:
+            ends = nodes.positions(rows[ended[0]]) + found[-1][ended].T
+            job.exits.append(Exits(first + ended[0], cut[ended], ends))
+        weights = np.empty((rows.size, 2 * dim))
+        for axis, gaps in enumerate(self.gaps):
+            fields = along[:, axis].copy(), central[:, axis].copy(), upwind[:, axis].copy(), ANY
+            arrays = rows, gaps, needed, fields, weights, 2 * axis, job.crossing[first:last]
+            self._check(first + site if (site := _three_point.three_point(0, rows.size, *arrays)) >= 0 else -1, job)
+        self._take_exits(first, weights, job)
+        table = Links.table(self._columns.take(rows, axis=0), weights, width)
+        return table.plus(Links.counted(counts, columns, entries, width), width).tocsr(width)
 
     @cached_property
     def _geometry(self) -> Geometry:
@@ -239,23 +196,18 @@ class Stencil:
         if self.domain is None:
             return np.ones((0, *arms.shape[1:3]))
         reach = np.ones(arms.shape[:3])
-        site, pair, side = np.nonzero(
-            np.broadcast_to((np.arange(arms.shape[1]) < (pairs * needed)[:, None])[..., None], reach.shape)
-        )
-        near = self.domain.near(
-            self.nodes.rows[rows[site]], 2 * np.abs(arms[site, pair, side] / gaps[site, 2]).max(axis=1)
-        )
-        site, pair, side = site[near], pair[near], side[near]
-        reach[site, pair, side] = self.domain.shares(
-            self.nodes.positions(rows[site]), arms[site, pair, side].T, oblique=True
-        )
+        site, pair, side = np.nonzero(reach * (np.arange(arms.shape[1]) < (pairs * needed)[:, None])[..., None])
+        cells = 2 * np.abs(arms[site, pair, side] / gaps[site, 2]).max(axis=1)  # with room for a graded axis
+        near = self.domain.near(self.nodes.rows[rows[site]], cells)
+        which = site[near], pair[near], side[near]
+        reach[which] = self.domain.shares(self.nodes.positions(rows[which[0]]), arms[which].T, oblique=True)
         return reach
 
-    def _check(self, site: int, sites: Sites, owner: str) -> None:
+    def _check(self, site: int, job: _Job) -> None:
         if site >= 0:
             raise MonotonicityError(
-                f"The local operator of {owner} has a weight that is negative or not finite at "
-                f"{sites.describe(site, self.nodes)}. If the coefficients or the node spacing there are extreme, "
+                f"The local operator of {job.owner} has a weight that is negative or not finite at "
+                f"{job.sites.describe(site, self.nodes)}. If the coefficients or the node spacing there are extreme, "
                 "rescale the problem; otherwise this is a fault in ipde_sparse."
             )
 
@@ -290,10 +242,10 @@ class Stencil:
         values = self.boundary.at(t, self.boundary.fold(list(local.exits.points)))
         return sloped, _summed(local, local.exits.sites, local.exits.weights * values)
 
-    def branches(self, moments: Moments, rows: Ints, order: int, axis: int) -> Ints:
+    def branches(self, moments: Moments, rows: Ints, axis: int) -> Ints:
         """The branch that each site is on."""
-        drift = moments.drift[axis] + (moments.balance[axis] if order == 2 else 0.0)
-        twice, gaps = 2 * moments.diffusion.get((axis, axis), 0.0) * (order == 2), self.gaps[axis, rows]
+        drift = self._drifts(moments, axis)[self._order == 1]
+        twice, gaps = 2 * moments.diffusion.get((axis, axis), 0.0) * (self._order == 2), self.gaps[axis, rows]
         return np.where(drift * gaps[:, 1] > twice, FORWARD, np.where(-drift * gaps[:, 0] > twice, BACKWARD, CENTRAL))
 
     def bends(self, values: Floats, axis: int) -> Floats:
@@ -315,7 +267,7 @@ def _summed(local: Local, sites: Ints, amounts: Floats) -> Floats:
 
 
 def _array(field: Field) -> Floats:
-    return np.array([field]) if isinstance(field, float) else field
+    return field if not isinstance(field, float) else np.array([field]) if field else _ZERO
 
 
 def _part(field: Field, first: int, last: int) -> Field:

@@ -24,15 +24,16 @@ def _at(field: Any, site: int) -> Any:
 
 @kernel
 def three_point(
-    first: int, last: int, rows: Ints, gaps: Floats, needed: Flags, diffusion: Floats, central: Floats, upwind: Floats,
-    branch: int, weights: Floats, slot: int, crossing: Floats,
+    first: int, last: int, rows: Ints, gaps: Floats, needed: Flags, fields: tuple[Floats, Floats, Floats, int],
+    weights: Floats, slot: int, crossing: Floats,
 ) -> int:  # fmt: skip
     """Write to columns `slot` and `slot` + 1 of `weights`, and return a site at which they are not finite, or -1.
 
-    `gaps` holds each node's distance to its neighbours. Other arrays have an entry for each site, or one for all.
+    `gaps` holds each node's distance to its neighbours. `fields` are the diffusion, the central and the upwind drift,
+    each with an entry for every site or one for all, and the branch.
     `crossing` gains the speed with which the state is driven through a constrained side.
     """
-    fault = -1
+    (diffusion, central, upwind, branch), fault = fields, -1
     for site in range(np.uintp(first), np.uintp(last)):
         down = up = 0.0
         if _at(needed, site):

@@ -54,7 +54,10 @@ class Links(NamedTuple):
     def plus(self, other: "Links", width: int) -> "Links":
         if not other.columns.size:
             return self
-        pointers = row_pointers(np.diff(self.pointers) + np.diff(other.pointers), width)
+        pointers = self.pointers.astype(
+            np.int32 if max(width, self.columns.size + other.columns.size) < 2**31 else np.int64
+        )
+        pointers += other.pointers
         ends, columns, weights = pointers[:-1].copy(), np.empty(pointers[-1], pointers.dtype), np.empty(pointers[-1])
         for part in (self, other):
             _products.append_rows(*part, ends, columns, weights)

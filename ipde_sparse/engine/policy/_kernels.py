@@ -52,17 +52,24 @@ class Contest(NamedTuple):
 @kernel
 def largest(first: int, last: int, values: Floats, coupled: Flags) -> tuple[float, float]:
     """max|values| over the `coupled` rows and over all; the latter is infinite if any is NaN."""
-    top, whole, poison = 0.0, 0.0, 0.0
+    top, whole = 0.0, 0.0
     for i in range(np.uintp(first), np.uintp(last)):
-        top, whole = max(top, abs(values[i]) * coupled[i]), max(whole, abs(values[i]))
-        poison += 0.0 * values[i]
-    return top, whole if poison == 0 else np.inf
+        if not abs(values[i]) <= top:
+            size = abs(values[i]) if abs(values[i]) < np.inf else np.inf
+            top, whole = size if coupled[i] else top, max(whole, size)
+    return top, whole
+
+
+@kernel
+def _above(a: float, b: float) -> float:
+    """One instruction, where `max` takes several for its care of NaN."""
+    return a if a > b else b
 
 
 @kernel
 def shrink(value: float, noise: float) -> float:
     """Move `value` towards zero by `noise`, so that round-off counts as a tie."""
-    return max(value - noise, 0.0) + min(value + noise, 0.0)
+    return value + _above(-_above(value, -noise), -noise)
 
 
 @kernel
@@ -75,40 +82,39 @@ def compete(first: int, last: int, links: Links, offer: Offer, contest: Contest)
     pointers, columns, weights = links
     number, role, shift, scale, loss, outflow, rhs, jumps, fft_noise, fft_mass = offer
     values, here, sign, size, strict, before, policy, action, score, noises, residual, move = contest
-    worst = 0.0
+    worst, floor, one = 0.0, FLOOR * size, np.uintp(1)
     for i in range(np.uintp(first), np.uintp(last)):
-        if number == 0:
-            policy[i], action[i], score[i], noises[i], residual[i], move[i] = 0, 0, -np.inf, 0.0, 0.0, -np.inf
-        if np.isinf(rhs[i]):
+        if abs(rhs[i]) == np.inf:
+            if number == 0:
+                policy[i], action[i], score[i], noises[i], residual[i], move[i] = 0, 0, -np.inf, 0.0, 0.0, -np.inf
             continue
-        start, end, value = pointers[i], pointers[i + np.uintp(1)], here[i]
-        total, sizes = 0.0, 0.0
-        for p in range(np.uintp(start), np.uintp(end)):
+        p, end, value = np.uintp(pointers[i]), np.uintp(pointers[i + one]), here[i]
+        total, sizes, terms = 0.0, 0.0, np.intp(end - p) + 3
+        while p < end:  # rows are too short for the unrolling that a range would get
             term = weights[p] * (value - values[np.uintp(columns[p])])
-            total += term
-            sizes += abs(term)
+            total, sizes, p = total + term, sizes + abs(term), p + one
         row_sum, diagonal = shift + scale * loss[i], shift + scale * outflow[i]
         own = row_sum * value - rhs[i]
         gap, rounded = scale * total + own, scale * sizes + abs(own) + (abs(row_sum * value) if row_sum != 1 else 0.0)
-        noise = FLOOR * size * diagonal + (end - start + 3) * EPS / 2 * rounded
+        noise = floor * diagonal + terms * (EPS / 2) * rounded
         if jumps.size:
             gap += scale * jumps[i]
             noise += fft_noise * min(diagonal - row_sum, scale * fft_mass)
         inverse = 1 / diagonal if diagonal > 0 else 1.0
         weight = 1 / row_sum if strict else inverse
         excess = shrink(sign * gap, noise)
-        merit, tied = excess * weight, before[i] == number and role != STOP
-        if excess >= 0:
-            worst = max(worst, noise * weight)
-        if role == CONTROL:
-            wins = merit > score[i] or (merit == score[i] and tied)
-        else:  # it competes with the move that one Jacobi step would make, which is in its own units
-            wins = excess * inverse > move[i] or (excess * inverse == move[i] and tied)
-        if merit > score[i]:
-            score[i], noises[i] = merit, noise * weight
-        if wins:
-            action[i], residual[i], move[i] = number, gap * inverse, excess * inverse
-            policy[i] = number if role == CONTROL else policy[i]
+        merit, step, noise = excess * weight, excess * inverse, noise * weight
+        if number == 0:
+            policy[i], action[i], score[i], noises[i], residual[i], move[i] = 0, 0, merit, noise, gap * inverse, step
+        else:
+            # An instant choice competes with the move that one Jacobi step would make, which is in its own units.
+            mine, theirs = (merit, score[i]) if role == CONTROL else (step, move[i])
+            if mine > theirs or (mine == theirs and before[i] == number and role != STOP):
+                action[i], residual[i], move[i] = number, gap * inverse, step
+                policy[i] = number if role == CONTROL else policy[i]
+            if merit > score[i]:
+                score[i], noises[i] = merit, noise
+        worst = _above(noise if excess >= 0 else 0.0, worst)
     return worst
 
 
@@ -121,18 +127,17 @@ def decide(
     That obstacle keeps the rows that it held unless `revise` is set. Returns the error of the whole equation, the
     error with those rows held, the round-off in them, the rows that changed, and how many went to that obstacle.
     """
-    here, sign, before = contest.here, contest.sign, contest.before
-    error, held_error, noise, changed, taken = 0.0, 0.0, 0.0, 0.0, 0.0
+    _, here, sign, size, _, before, _, best, score, noises, residuals, move = contest
+    error, held_error, noise, changed, taken = 0.0, 0.0, 0.0, 0, 0
     for i in range(np.uintp(first), np.uintp(last)):
-        merit, choice, gap = contest.score[i], contest.action[i], contest.residual[i]
-        held = merit
-        if opposing.size and np.isfinite(opposing[i]):
-            room = shrink(sign * (here[i] - opposing[i]), FLOOR * contest.size)
+        merit, held, choice, gap = score[i], score[i], best[i], residuals[i]
+        if opposing.size and abs(opposing[i]) < np.inf:
+            room = shrink(sign * (here[i] - opposing[i]), FLOOR * size)
             merit = min(merit, room)
-            if room < contest.move[i] if revise else before[i] == number:
+            if room < move[i] if revise else before[i] == number:
                 held, choice, gap = room, number, here[i] - opposing[i]
                 taken += before[i] != number
-        error, held_error, noise = max(error, abs(merit)), max(held_error, abs(held)), max(noise, contest.noise[i])
+        error, held_error, noise = _above(abs(merit), error), _above(abs(held), held_error), _above(noises[i], noise)
         changed += choice != before[i]
         action[i], residual[i] = choice, gap
-    return error, held_error, noise, changed, taken
+    return error, held_error, noise, float(changed), float(taken)

@@ -1,0 +1,83 @@
+"""A scheme on a line with no jumps, as plain tables over many times, for a compiled loop over steps."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._types import Flags, Floats, Ints
+from ..engine import check_obstacles
+from ._scheme import Scheme
+from .geometry import Sites
+from .local import leaving
+
+
+class Line(NamedTuple):
+    """Each table's first axis is the time, of length one if nothing changes; the next is the control, if any."""
+
+    pointers: Ints
+    columns: Ints
+    weights: Floats
+    loss: Floats
+    outflow: Floats
+    least_discount: Floats
+    forcing: Floats  # infinite where a control is forbidden, and the value itself where that is given
+    own: Floats  # the obstacles; an absent one has no nodes
+    opposing: Floats
+    free: Flags
+    sign: float
+
+
+def is_line(scheme: Scheme) -> bool:
+    """Whether `line_over` can describe the scheme."""
+    (regime, *_), grid = scheme.regimes, scheme.grid
+    problem, setting = regime.problem, regime.setting
+    plain = not problem.interventions and not any(one._jump_terms or one.choose for one in problem.controls)
+    small = scheme.shape == (grid.size,) and len(problem.controls) * grid.size < 2**20
+    return plain and small and not grid.periodic[0] and not (setting.reads_edges and setting.timed)
+
+
+def line_over(scheme: Scheme, times: Floats) -> Line:
+    (regime,), size, t = scheme.regimes, scheme.grid.size, float(times[0])
+    setting, frame, stencil = regime.setting, scheme.frame(t), regime.setting.stencil(t)
+
+    def sites(timed: bool, needed: Flags | None) -> Sites:
+        if not timed or times.size == 1:
+            return Sites(needed=needed)
+        needed = None if needed is None else np.tile(needed, times.size)
+        return Sites(np.tile(setting.nodes.owned, times.size), needed=needed, times=times.tolist())
+
+    changing = sites(any(control.changes for control in regime.controls), frame.free)
+    count = len(changing.times) or 1
+    weights = np.empty((count, len(regime.controls), 2 * size))
+    loss, forcing = np.empty((2, count, len(regime.controls), size))
+    least = np.full(count, np.inf)
+    for k, control in enumerate(regime.controls):
+        local, discount, terms = control.local_terms(t, changing)
+        weights[:, k], table = local.links.weights.reshape(count, -1), np.empty(count * size)
+        table[:] = discount
+        least = np.minimum(least, table.reshape(count, -1).min(axis=1))
+        loss[:, k] = (table + leaving(local)).reshape(count, -1) * frame.free
+        table[:] = terms.source + terms.slopes + terms.exits
+        forcing[:, k] = (table if terms.closed is None else np.where(terms.closed, np.inf, table)).reshape(count, -1)
+
+    given = frame.held.values[None]
+    if setting.boundary.timed and frame.held.rows.size:  # then the given rows are the ends, in the order of the sides
+        sides = [side for side in setting.boundary.sides[0] if side is not None]
+        points = [np.full((times.size, 1), scheme.grid.axes[0][row]) for row in frame.held.rows]
+        given = np.hstack([side.over(times.tolist(), [x]) for side, x in zip(sides, points, strict=True)])
+        forcing = np.repeat(forcing, times.size // count, axis=0)
+    forcing[:, :, frame.held.rows] = np.where(np.isfinite(given), given, np.inf)[:, None]
+
+    bounds = [np.empty((1, 0)) if side is None else side[None] for side in frame.held[2:]]
+    for number, (side, absent) in enumerate(zip(regime.obstacles, (-np.inf, np.inf), strict=True)):
+        if side is not None and side.timed:
+            table = np.broadcast_to(side.at(t, sites(True, stencil.inside)), times.size * size).reshape(-1, size)
+            bounds[number] = np.where(True if stencil.inside is None else stencil.inside, table, absent)
+    if max(map(len, bounds)) > 1:
+        place = lambda row: f"{setting.nodes.describe(row % size)}, t = {times[row // size]:g}"
+        lower, upper = (bound if bound.size else None for bound in bounds)
+        check_obstacles(lower, upper, place)
+    own, opposing = bounds[:: -int(scheme.sign)]
+    outflow = weights[..., ::2] + weights[..., 1::2] + loss
+    links = local.links.pointers[: size + 1], local.links.columns[: 2 * size]
+    return Line(*links, weights, loss, outflow, least, forcing, own, opposing, frame.free, scheme.sign)
