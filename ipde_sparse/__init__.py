@@ -21,7 +21,7 @@ from .errors import (
 )
 from .formats import export, export_operators, export_policy, load, read_matrix
 from .model import Control, Event, Grid, Impulse, Jumps, Outside, Problem, Push, Regimes, Slope, averaged, clustered
-from .stepping import BDF2, Derivative, Solution, Theta, load_solution, solve, solve_stationary
+from .stepping import BDF2, Derivative, Solution, Theta, load_solution, solve, solve_ergodic, solve_stationary
 
 __version__ = "0.1.0"
 
@@ -72,6 +72,7 @@ __all__ = [
     "plotting",
     "read_matrix",
     "solve",
+    "solve_ergodic",
     "solve_stationary",
     "testing",
 ]

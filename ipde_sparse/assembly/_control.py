@@ -87,6 +87,9 @@ class ControlRows:
             self._when = t, chosen
         return self._operators, self._forcing
 
+    def discounts(self) -> bool:
+        return bool(self._discount.variables) or bool(np.any(self._discount.at(0.0, Sites())))
+
     def _refill(self, t: float) -> None:
         setting, first = self.setting, self._when is None
         stencil, allowed = setting.stencil(t), self.variables.open

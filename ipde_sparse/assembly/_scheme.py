@@ -54,13 +54,15 @@ class Scheme:
         self.switches = len(problems) * (self._coupling.switching_cost is not None)
         self.timed = any(regime.timed for regime in regimes)
         self.bounded = any(one.lower_obstacle is not None or one.upper_obstacle is not None for one in problems)
+        self.has_instant_choices = bool(self.bounded or self.switches or self.interventions)
         self.control_names = _common_names([one.controls for one in problems])
         self.intervention_names = _common_names([one.interventions for one in problems])
         moves = [f"switch to regime {target}" for target in range(self.switches)]
         names = *self.control_names, *moves, *self.intervention_names
         self.layout = Layout(grid.axes, grid.periodic, len(problems) if stacked else None, names)
         # Not a method: a Bellman keeps this, and must pickle without the scheme and the user's functions.
-        self._wording = Wording(partial(_describe, grid, stacked), _IF_SINGULAR, self._if_closed())
+        self.describe = partial(_describe, grid, stacked)
+        self._wording = Wording(self.describe, _IF_SINGULAR, self._if_closed())
         self._identity: Generator | None = None
         self._frames: dict[float, Frame] = {}
         self._frees: list[Flags] | None = None
@@ -81,6 +83,14 @@ class Scheme:
         if events := [event for regime in self.regimes for event in regime.events]:
             raise ProblemError(
                 f"A stationary problem has no time, so {events[0].name} cannot happen. Drop it, or use solve."
+            )
+
+    def require_timeless(self) -> None:
+        self.refuse_events()
+        if self.timed:
+            raise ProblemError(
+                "A coefficient, boundary value or obstacle takes the argument t, but a stationary problem has no "
+                "time. Remove that argument, or use solve."
             )
 
     def variables(self) -> Iterator[tuple[int, int, Variables]]:

@@ -96,7 +96,9 @@ class Variables:
         def at(which: Ints, points: Floats) -> Floats:
             return merit(Sites(rows[which], dict(zip(self.names, points, strict=True))))
 
-        return maximise(at, low, high, held, noise[rows], thorough, slack)
+        points, best, first = maximise(at, low, high, held, noise[rows], thorough, slack)
+        tied = best <= first + noise[rows]  # a change for round-off's sake could close a cycle that never ends
+        return np.where(tied, held, points), np.where(tied, first, best), first
 
     def adopt(self, t: float, rows: Ints, points: Floats) -> None:
         """Hold `points` in these rows."""

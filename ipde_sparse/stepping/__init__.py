@@ -1,6 +1,7 @@
 """Time stepping, stationary solves, refinement, and the `Solution`."""
 
 from ._derivative import Derivative
+from ._ergodic import solve_ergodic
 from ._interpolate import interpolate
 from ._load import load_solution
 from ._methods import BDF2, Theta
@@ -17,6 +18,7 @@ __all__ = [
     "interpolate",
     "load_solution",
     "solve",
+    "solve_ergodic",
     "solve_stationary",
     "stated_times",
     "times_of",

@@ -83,7 +83,9 @@ def _steps(
         )
         for k in range(controls):
             for i in range(size):
-                rhs[k, i] = (old[i] + lead * last * slope[i]) * moving[i] + (scale if moving[i] else 1.0) * forcing[k, i]
+                rhs[k, i] = (old[i] + lead * last * slope[i]) * moving[i] + (scale if moving[i] else 1.0) * forcing[
+                    k, i
+                ]
         bound, factored = -1.0, factored if len(line.loss) == 1 else -1.0
         for iteration in range(_PATIENCE if decay > 1e-12 else 0):
             # Evaluate: the last step's policy outright, and later ones by a correction.

@@ -24,7 +24,7 @@ class Run:
         self.scheme, self.stepper, self.howard, self.times, self.tol = scheme, stepper, howard, times, tol
         self.history = History(0.0, scheme.initial())
         self._horizon = float(times[-1])
-        self._instant = bool(scheme.bounded or scheme.switches or scheme.interventions)
+        self._instant = scheme.has_instant_choices
         # Only a constraint that depends on time, or on what does, can make the values jump.
         self._watched = (self._instant and scheme.timed) or any(regime.held_timed for regime in scheme.regimes)
         marches = direct and stepper.implicit and is_line(scheme)

@@ -11,7 +11,7 @@ import numpy as np
 from ..._types import Floats, Ints
 from ...errors import ConvergenceError
 from ._barrier import Barrier
-from ._equation import Greedy, Rows
+from ._equation import STOP, Greedy, Rows, stopping
 from ._pace import Pace
 from ._policy_matrix import PolicyMatrix
 from ._proper import make_proper, refuse_cycles, residual_of, singular, stuck_rows
@@ -26,6 +26,7 @@ class Evaluator:
         self._solve, self._barrier = solve, Barrier(solve)
         self._matrix: PolicyMatrix | None = None
         self._proper: Ints | None = None
+        self._stuck: list[int] = []  # how many rows were, since a policy was last proper
 
     def matrix(self, offers: Sequence[Rows]) -> PolicyMatrix:
         if self._matrix is None or not self._matrix._serves(offers):
@@ -40,6 +41,8 @@ class Evaluator:
         """The values of the greedy policy, or of a nonsingular one near it, as accurately as the pace asks."""
         matrix, residual, changed = self.matrix(greedy.offers), greedy.residual, greedy.changed
         is_new = matrix._select(greedy.offers, greedy.action)
+        if not greedy.strict and any(rows.searched for rows in greedy.offers) and self._lingers(greedy, matrix):
+            return self.corrected(values, matrix, residual, pace.accuracy(greedy, True))
         if not greedy.strict:
             before, anywhere = self._proper, greedy.equation.partition.max
             if anywhere(is_new or before is None or not np.array_equal(before, greedy.action))[0]:
@@ -52,6 +55,24 @@ class Evaluator:
             changed = bool(differs or (changed and not repaired))
             residual = residual_of(greedy.offers, matrix, values) if repaired else residual
         return self.corrected(values, matrix, residual, pace.accuracy(greedy, changed))
+
+    def _lingers(self, greedy: Greedy, matrix: PolicyMatrix) -> bool:
+        """Whether searched rows are stuck, and have been given a small discount for one evaluation.
+
+        Their other values of the variables are not at hand to fall back on. But a long stay makes itself costly, and
+        the next search then looks for a way out. If that frees no row, the problem is taken to be singular.
+        """
+        stuck, partition = stuck_rows(matrix), greedy.equation.partition
+        if not stuck.any():
+            self._stuck = []
+            return False
+        self._stuck.append(int(stuck.sum()))
+        if len(self._stuck) > 4 and self._stuck[-1] >= min(self._stuck[:-4]):
+            return False
+        refuse_cycles(greedy.equation, greedy.offers, matrix, greedy.equation.sign * greedy.residual >= 0)
+        stay = Rows(stopping(partition), greedy.residual, role=STOP)
+        matrix._blend([stay], partition.local(stuck).astype(np.int32) - 1, 1e-6)
+        return True
 
     def bound(self, greedy: Greedy, values: Floats, pace: Pace) -> float | None:
         """The proved distance to the solution; None, with the goal lowered, if iterating can and must improve it."""
@@ -88,6 +109,8 @@ class Evaluator:
         if self._proper is not None and not greedy.strict:
             refused = greedy.equation.partition.gather(self._proper != greedy.action)
             if refused.any():
+                (matrix := self.matrix(greedy.offers))._select(greedy.offers, greedy.action)
+                refuse_cycles(greedy.equation, greedy.offers, matrix, True)
                 raise singular(greedy.equation, int(refused.argmax()), "under the best policy")
         raise ConvergenceError(
             f"Policy iteration made no more progress after {pace.iterations} iterations, at a relative residual of "

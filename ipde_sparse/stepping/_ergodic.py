@@ -1,0 +1,113 @@
+"""The long-run average: opt{Lu + Ju + f} = average.
+
+A very long implicit time step S is monotone and commutes with adding a constant, and over many steps u grows by
+dt·average in each. So the least and the greatest entry of (S u - u)/dt enclose the average, whatever u is, and
+repeating the step closes the gap as the process forgets its start. Each step is an ordinary Bellman equation, in which
+no policy is singular for having several closed classes.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from .._types import EPS, Floats
+from ..assembly import Scheme, Step
+from ..engine import Howard, check_tolerance
+from ..engine.policy import CONTROL, Outcome
+from ..engine.solvers import LinearSolver, make_solver, team_of
+from ..errors import IllPosedError, ProblemError
+from ..model import Grid, Problem, Regimes
+from ._guess import Guess, first_guess
+from ._progress import Progress
+from ._report import Decisions, report
+from ._solution import Solution
+
+LONGEST = 1e11  # step, times the largest diagonal; beyond it the row sums are lost to round-off
+
+
+def solve_ergodic(
+    problem: Problem | Regimes,
+    grid: Grid,
+    *,
+    order: int = 2,
+    linear_solver: str | LinearSolver = "auto",
+    tol: float = 1e-9,
+    progress: bool | None = None,
+    start: Any = None,
+) -> Solution:
+    """Solve ``opt_k {L_k u + J_k u + f_k} = average``, for the best long-run average cost or reward.
+
+    The options are those of `solve_stationary`. The problem has no discount and no way out, and its best average must
+    not depend on the start. The solution has `average`, whose error is within `error_bound`, and relative `values`,
+    of which the best is zero.
+
+    Examples
+    --------
+    >>> from ipde_sparse import Control
+    >>> steer = Control(diffusion=1, drift=lambda x, u: u, source=lambda x, u: x**2 + u**2, choose={"u": (-9, 9)})
+    >>> round(solve_ergodic(Problem(steer), Grid(np.linspace(-6, 6, 241))).average, 4)
+    2.0
+    """
+    check_tolerance(tol)
+    solver = make_solver(linear_solver)
+    howard, team = Howard(solver), team_of(solver)
+    with team.together(), Progress(progress if team.rank == 0 else False, None, "policy") as bar:
+        scheme = Scheme(problem, grid, order, team)
+        scheme.require_timeless()
+        _require_closed(scheme)
+        options = {"order": order, "linear_solver": linear_solver, "tol": max(tol, 1e-7)}
+        guess = first_guess(start, problem, scheme, solve_ergodic, options)
+        outcome, average, bound = _relax(scheme, howard, guess, tol, bar)
+        decisions = Decisions.of(outcome, scheme, 0.0, tol)
+        values = decisions.values - scheme.sign * np.min(scheme.sign * decisions.values)
+        decisions = decisions._replace(values=values, error_bound=bound)
+        return report(scheme, decisions, None, monotone=True, stats=guess.added_to(howard.stats), average=average)
+
+
+def _require_closed(scheme: Scheme) -> None:
+    for regime in scheme.regimes:
+        setting = regime.setting
+        if any("absorb" in pair for pair in setting.boundary.edges) or setting.domain or scheme.bounded:
+            way = "an obstacle" if scheme.bounded else "a domain" if setting.domain else "a boundary value"
+            raise ProblemError(
+                f"The problem{setting.suffix * (not scheme.bounded)} has an exit, through {way}, so it has no long-run average. Use sides that "
+                "reflect, are constrained or have a Slope, or use solve_stationary."
+            )
+        for control in regime.controls:
+            if control.discounts():
+                raise ProblemError(
+                    f"The discount of {control.name} is not zero, but a long-run average has none. "
+                    "Drop it, or use solve_stationary."
+                )
+
+
+def _relax(scheme: Scheme, howard: Howard, guess: Guess, tol: float, bar: Progress) -> tuple[Outcome, float, float]:
+    """The last step's outcome, the average, and a bound on its error."""
+    partition, values, average = scheme.partition, guess.values, guess.average
+    offers = [one.best_rows(values, False) for one in scheme.equation(_step(scheme, values, 1.0, 0.0)).choices]
+    fastest = partition.max(max(rows.generator.outflow.max() for rows in offers if rows.role == CONTROL))[0] or 1.0
+    length, last, idle = min(30.0 * max(scheme.grid.shape) ** 2, LONGEST), np.inf, 0
+    while True:
+        dt = length / fastest
+        outcome = howard.solve(scheme.equation(_step(scheme, values, dt, average)), values, tol, bar.advance)
+        change, error = outcome.values - values, outcome.error_bound + 4 * EPS * dt * abs(average)
+        spread, shift, size = float(np.ptp(change)), float(change.max() + change.min()) / 2, np.ptp(outcome.values)
+        values, average = outcome.values - outcome.values.mean(), average + shift / dt
+        if spread <= max(tol * size, 4 * error) and abs(shift) <= size + 4 * error:
+            return outcome, average, (spread / 2 + error) / dt
+        idle = idle + 1 if length == LONGEST and spread / dt > 0.7 * last else 0
+        if idle == 3:
+            ends = [
+                f"{average + (change[row] - shift) / dt:.6g} from {scheme.describe(row)}"
+                for row in (int(change.argmin()), int(change.argmax()))
+            ]
+            raise IllPosedError(
+                f"The long-run average depends on the start: it is about {ends[0]}, and {ends[1]}. Either these do not "
+                "communicate, or they do so too rarely to tell from round-off. Solve on each part by itself, or add "
+                "a discount."
+            )
+        length, last = min(length * (100 if spread / dt > 0.03 * last else 1), LONGEST), spread / dt
+
+
+def _step(scheme: Scheme, values: Floats, dt: float, average: float) -> Step:
+    return Step(0.0, 1.0, dt, scheme.partition.local(values) - dt * average)
