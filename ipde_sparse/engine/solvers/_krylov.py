@@ -100,8 +100,8 @@ class Krylov:
                 self._inverse = self._attempt.method(matrix)
             except Unsuitable:
                 self._give_way(matrix, 1.0)
-        # A run's first matrix, an Euler step or a guessed policy, says little about the later ones.
-        is_first = self._inverse.exact and not self.setups
+        # With one control, a matrix that changes after the first is most often BDF2's, which then stays.
+        is_first = self._inverse.exact and not self.setups and not matrix._has_choices
         self._wear = Wear(matrix.version, min(self._inverse.cost, 2 if is_first else math.inf))
         self.setups += 1
         self._builds += 1
