@@ -21,7 +21,7 @@ _COARSEST = 200  # rows
 class Smoother(Inverse):
     """Symmetric Gauss-Seidel: a hierarchy of one level, for matrices that need no more."""
 
-    cost = 10.0
+    cost = 7.0
 
     def __init__(self, matrix: PolicyMatrix) -> None:
         self._levels = [Sweeps(matrix._thinned())]
