@@ -21,7 +21,18 @@ from .errors import (
 )
 from .formats import export, export_operators, export_policy, load, read_matrix
 from .model import Control, Event, Grid, Impulse, Jumps, Outside, Problem, Push, Regimes, Slope, averaged, clustered
-from .stepping import BDF2, Derivative, Solution, Theta, load_solution, solve, solve_ergodic, solve_stationary
+from .stepping import (
+    BDF2,
+    Derivative,
+    Distribution,
+    Solution,
+    Theta,
+    distribution,
+    load_solution,
+    solve,
+    solve_ergodic,
+    solve_stationary,
+)
 
 __version__ = "0.1.0"
 
@@ -34,6 +45,7 @@ __all__ = [
     "Convergence",
     "ConvergenceError",
     "Derivative",
+    "Distribution",
     "Event",
     "FormatError",
     "Grid",
@@ -61,6 +73,7 @@ __all__ = [
     "check_m_matrix",
     "clustered",
     "converge",
+    "distribution",
     "export",
     "export_operators",
     "export_policy",

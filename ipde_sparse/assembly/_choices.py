@@ -98,7 +98,7 @@ class ControlChoice:
         loss, terms, _ = frame.shared[key]
         made = Generator(links, loss, terms, stack.partition)
         self.least_discount = min(
-            one.discount if isinstance(one.discount, float) else float(one.discount.min()) for one in each
+            _least(one.discount, frame.free[rows]) for one, rows in zip(each, stack.owned, strict=True)
         )
         self._generators[shares, stationary] = [*each, frame.free], made
         return made
@@ -137,6 +137,11 @@ class ControlChoice:
                 rhs[closed] = np.inf
             frame.shared[key] = rhs, known, forcing, closed  # kept, so that no other array takes their place in a key
         return Rows(generator, frame.shared[key][0], step.shift, step.scale)
+
+    def leaving(self, t: float, shares: Shares) -> Field:
+        """The rate at which each row's state leaves the box or the domain."""
+        each = (part.at(t)[0] for part in self.parts)
+        return self.stack.field([_shared(shares, 0.0, one.jumps.leaving, 0.0, one.exits) for one in each])
 
     def _refuse_negative_sums(self, step: Step, generator: Generator) -> None:
         discounts = np.concatenate([self.stack.nodes.full(part.at(step.t)[0].discount) for part in self.parts])
@@ -202,6 +207,10 @@ def _shared(shares: Shares, *fields: Field) -> Field:
             part = field if share == 1 else share * field
             total = part if isinstance(total, float) and total == 0 else total + part
     return total
+
+
+def _least(field: Field, where: Flags) -> float:
+    return field if isinstance(field, float) else float(field.min(where=where, initial=field.max()))
 
 
 def _key(field: object) -> Hashable:

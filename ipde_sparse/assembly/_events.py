@@ -18,11 +18,13 @@ class Happened(NamedTuple):
     landing: Landing | None
     factor: Field
     stopped: Flags  # where a bound was taken
+    free: Flags  # where it applied
 
 
 class EventRows:
     def __init__(self, event: Event, setting: Setting, name: str) -> None:
         self.times, self.name, self._setting, either = event.times, name, setting, (-np.inf, np.inf)
+        self.bounds = event.lower is not None or event.upper is not None
         targets = () if event.to is None else vector(event.to, setting.nodes.grid, "target", name)
         self._to = [Sampled(one, setting.nodes, infinite=either) for one in targets]
         self._factor = setting.sampled(event.factor, f"factor of {name}", sign=True)
@@ -43,4 +45,4 @@ class EventRows:
         moved = factor * (here if landing is None else landing.read(values)) + self._add.at(t, sites)
         bounded = moved.clip(lower, upper)
         stopped = free & (np.abs(bounded - moved) > 1e-12 * np.abs(here).max())
-        return Happened(np.where(free, bounded, here), landing, factor, stopped)
+        return Happened(np.where(free, bounded, here), landing, factor, stopped, free)

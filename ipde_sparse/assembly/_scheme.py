@@ -23,7 +23,7 @@ from ._searched import SearchedControl, SearchedImpulse
 from ._setting import Setting
 from ._stack import Stack
 from ._variables import Variables
-from .geometry import Nodes, unchanged
+from .geometry import Nodes, land, unchanged
 
 
 class Scheme:
@@ -55,6 +55,8 @@ class Scheme:
         self.timed = any(regime.timed for regime in regimes)
         self.bounded = any(one.lower_obstacle is not None or one.upper_obstacle is not None for one in problems)
         self.has_instant_choices = bool(self.bounded or self.switches or self.interventions)
+        exercised = any(event.bounds for regime in regimes for event in regime.events)
+        self.has_choices = self.has_instant_choices or exercised or len(self.controls) > 1 or any(self.variables())
         self.control_names = _common_names([one.controls for one in problems])
         self.intervention_names = _common_names([one.interventions for one in problems])
         moves = [f"switch to regime {target}" for target in range(self.switches)]
@@ -183,6 +185,11 @@ class Scheme:
         for side in (held.lower, held.upper):
             sizes = sizes if side is None else np.maximum(sizes, np.where(np.isfinite(side), np.abs(side), 0))
         return np.maximum(self.partition.gather(sizes), np.abs(self.initial()) if initial else 0)
+
+    def shared_among_nodes(self, point: Floats) -> Floats:
+        """The weights of linear interpolation at a point of the box."""
+        landing = land(self.regimes[0].setting.boundary, 0.0, list(point[:, None]), None)
+        return np.bincount(landing.columns.ravel(), landing.weights.ravel(), self.grid.size).astype(float)
 
     def least_discount(self) -> float:
         """Over all controls and processes, in the rows that were last offered."""

@@ -61,7 +61,10 @@ class SearchedControl:
         for part, lacks, owned, whole in zip(choice.parts, choice.lacking, stack.owned, stack.whole, strict=True):
             if part.variables.searched and not lacks:
                 levels = [Level(t, Products(vector[whole], stack.alone), shares, {}) for t, vector, shares, _ in sides]
-                search, rows = _Search(choice, part, levels, base[owned], step.scale), free[owned].nonzero()[0]
+                search = _Search(
+                    choice, part, levels, base[owned], step.scale, not step.shift and choice.least_discount <= 0
+                )
+                rows = free[owned].nonzero()[0]
                 if part.variables.chosen or thorough or size or step.shift:
                     revised |= search.run(rows, noise[owned], thorough or not part.variables.chosen)
                 else:
@@ -83,6 +86,7 @@ class _Search:
     levels: list[Level]
     base: Floats
     scale: float
+    undiscounted: bool
 
     def merit(self, sites: Sites, branch: Branch = (0, ANY)) -> Floats:
         setting, new = self.part.setting, self.part.trial(self.levels[0], sites, branch)
@@ -117,7 +121,7 @@ class _Search:
     def run(self, rows: Ints, noise: Floats, thorough: bool) -> bool:
         """Choose the variables in these owned rows; tell whether any row is clearly better than before."""
         variables, t = self.part.variables, self.levels[0].t
-        points, best, held = variables.search(t, self.merit, rows, noise, thorough, _SLACK)
+        points, best, held = variables.search(t, self.merit, rows, noise, thorough, _SLACK, self.undiscounted)
         variables.adopt(t, rows, points)
         for which, branch in self._hidden_branches(rows, points) if thorough else ():
             others = variables.search(t, partial(self.merit, branch=branch), rows[which], noise, True, _SLACK)[0]

@@ -83,9 +83,19 @@ class Variables:
         self.chosen = dict(zip(self.names, points, strict=True))
 
     def search(
-        self, t: float, merit: Callable[[Sites], Floats], rows: Ints, noise: Floats, thorough: bool, slack: float
+        self,
+        t: float,
+        merit: Callable[[Sites], Floats],
+        rows: Ints,
+        noise: Floats,
+        thorough: bool,
+        slack: float,
+        loyal: bool = True,
     ) -> tuple[Floats, Floats, Floats]:
-        """`maximise` the `merit` in the owned `rows`, from the values that they hold. See there for the result."""
+        """`maximise` the `merit` in the owned `rows`, from the values that they hold. See there for the result.
+
+        If `loyal`, round-off is no reason to change: without a discount, that could close a cycle that never ends.
+        """
         low, high = self.limits(t).take(rows, axis=2)
         held = (
             np.array([self.chosen[name][rows] for name in self.names]).clip(low, high)
@@ -97,7 +107,7 @@ class Variables:
             return merit(Sites(rows[which], dict(zip(self.names, points, strict=True))))
 
         points, best, first = maximise(at, low, high, held, noise[rows], thorough, slack)
-        tied = best <= first + noise[rows]  # a change for round-off's sake could close a cycle that never ends
+        tied = best <= first + loyal * noise[rows]
         return np.where(tied, held, points), np.where(tied, first, best), first
 
     def adopt(self, t: float, rows: Ints, points: Floats) -> None:

@@ -54,7 +54,8 @@ def solve_ergodic(
     with team.together(), Progress(progress if team.rank == 0 else False, None, "policy") as bar:
         scheme = Scheme(problem, grid, order, team)
         scheme.require_timeless()
-        _require_closed(scheme)
+        if reason := why_not_ergodic(scheme):
+            raise ProblemError(reason)
         options = {"order": order, "linear_solver": linear_solver, "tol": max(tol, 1e-7)}
         guess = first_guess(start, problem, scheme, solve_ergodic, options)
         outcome, average, bound = _relax(scheme, howard, guess, tol, bar)
@@ -64,21 +65,22 @@ def solve_ergodic(
         return report(scheme, decisions, None, monotone=True, stats=guess.added_to(howard.stats), average=average)
 
 
-def _require_closed(scheme: Scheme) -> None:
+def why_not_ergodic(scheme: Scheme) -> str | None:
     for regime in scheme.regimes:
-        setting = regime.setting
-        if any("absorb" in pair for pair in setting.boundary.edges) or setting.domain or scheme.bounded:
-            way = "an obstacle" if scheme.bounded else "a domain" if setting.domain else "a boundary value"
-            raise ProblemError(
-                f"The problem{setting.suffix * (not scheme.bounded)} has an exit, through {way}, so it has no long-run average. Use sides that "
-                "reflect, are constrained or have a Slope, or use solve_stationary."
+        problem, boundary = regime.problem, regime.setting.boundary
+        ways = {
+            "an obstacle": any(regime.obstacles),
+            "a domain": problem.domain is not None,
+            "a boundary value": boundary.has("value") or boundary.has("outside"),
+        }
+        if exits := [way for way, is_open in ways.items() if is_open]:
+            return (
+                f"The problem{regime.setting.suffix} has an exit, through {exits[0]}, so it has no long-run average. "
+                "Use sides that reflect, are constrained or have a Slope, or use solve_stationary."
             )
-        for control in regime.controls:
-            if control.discounts():
-                raise ProblemError(
-                    f"The discount of {control.name} is not zero, but a long-run average has none. "
-                    "Drop it, or use solve_stationary."
-                )
+        if names := [control.name for control in regime.controls if control.discounts()]:
+            return f"The discount of {names[0]} is not zero, as an average needs. Drop it, or use solve_stationary."
+    return None
 
 
 def _relax(scheme: Scheme, howard: Howard, guess: Guess, tol: float, bar: Progress) -> tuple[Outcome, float, float]:
@@ -92,9 +94,9 @@ def _relax(scheme: Scheme, howard: Howard, guess: Guess, tol: float, bar: Progre
         outcome = howard.solve(scheme.equation(_step(scheme, values, dt, average)), values, tol, bar.advance)
         change, error = outcome.values - values, outcome.error_bound + 4 * EPS * dt * abs(average)
         spread, shift, size = float(np.ptp(change)), float(change.max() + change.min()) / 2, np.ptp(outcome.values)
-        values, average = outcome.values - outcome.values.mean(), average + shift / dt
+        values, average = outcome.values - outcome.values.mean(), float(average + shift / dt)
         if spread <= max(tol * size, 4 * error) and abs(shift) <= size + 4 * error:
-            return outcome, average, (spread / 2 + error) / dt
+            return outcome, average, float((spread / 2 + error) / dt)
         idle = idle + 1 if length == LONGEST and spread / dt > 0.7 * last else 0
         if idle == 3:
             ends = [

@@ -40,8 +40,7 @@ def first_guess(
     if start is not None:
         return Guess(_values_of(start, scheme), getattr(start, "average", None) or 0.0)
     searches = any(scheme.variables())
-    has_choices = searches or len(scheme.controls) > 1 or scheme.has_instant_choices
-    coarse = _coarser(scheme.grid) if has_choices and scheme.grid.size > _SEARCHED * searches else None
+    coarse = _coarser(scheme.grid) if scheme.has_choices and scheme.grid.size > _SEARCHED * searches else None
     if coarse is not None and isinstance(options["linear_solver"], str):
         # A coarser grid can be ill-posed or not fit a coefficient; it is only a guess.
         with contextlib.suppress(IPDEError, IndexError), warnings.catch_warnings():

@@ -12,28 +12,29 @@ from ._march import March
 from ._methods import Stepper
 from ._report import Decisions, report
 from ._solution import Solution
-from ._times import CLOSE
+from ._times import events_by_step
+from ._trail import Entry, Passed, Policy, Projected, Stepped
 
 
 class Run:
-    """`tol` is that of one step. `direct` tells whether tridiagonal systems may simply be eliminated."""
+    """`tol` is that of one step. `direct` tells whether tridiagonal systems may simply be eliminated.
+
+    Given a `trail`, the run adds to it every map that it applies.
+    """
 
     def __init__(
-        self, scheme: Scheme, stepper: Stepper, howard: Howard, times: Floats, tol: float, direct: bool
-    ) -> None:
+        self, scheme: Scheme, stepper: Stepper, howard: Howard, times: Floats, tol: float, initial: Floats,
+        direct: bool = False, trail: list[Entry] | None = None,
+    ) -> None:  # fmt: skip
         self.scheme, self.stepper, self.howard, self.times, self.tol = scheme, stepper, howard, times, tol
-        self.history = History(0.0, scheme.initial())
+        self.history, self._trail = History(0.0, initial), trail
         self._horizon = float(times[-1])
         self._instant = scheme.has_instant_choices
         # Only a constraint that depends on time, or on what does, can make the values jump.
         self._watched = (self._instant and scheme.timed) or any(regime.held_timed for regime in scheme.regimes)
         marches = direct and stepper.implicit and is_line(scheme)
         self._march = March(scheme, howard, times, stepper.two_step, self._watched, tol) if marches else None
-        self._events: dict[int, list[tuple[int, int]]] = {}  # by step, the regime and the number of each
-        for index, regime in enumerate(scheme.regimes):
-            for number, event in enumerate(regime.events):
-                for place in np.searchsorted(times, np.array(event.times) - CLOSE * self._horizon).tolist():
-                    self._events.setdefault(place, []).append((index, number))
+        self._events = events_by_step(scheme, times)
 
     def through(self, saved: Collection[float], advance: Callable[[int], None]) -> Solution:
         """The solution at the horizon, which keeps those at the `saved` times."""
@@ -52,13 +53,20 @@ class Run:
                     decisions, count = self._step(place + 1, wanted and place + 1 == stop) or decisions, 1
                 place += count
                 advance(count)
+                if place < stop:
+                    self._note(float(times[place]))
             if stop in self._events:
                 decisions = decisions.then(self._happen(t, self._events[stop]))
             if wanted:
                 kept[t] = self._solution(t, decisions, dict(kept) if t == self._horizon else {})
             if stop == 0 and stop not in self._events:
                 self._start()
+            self._note(t)
         return kept[self._horizon]
+
+    def _note(self, entry: Entry) -> None:
+        if self._trail is not None:
+            self._trail.append(entry)
 
     def _solution(self, t: float, decisions: Decisions, saved: dict[float, Solution]) -> Solution:
         rate, monotone = self.history.derivative(), self.stepper.monotone or not t
@@ -74,6 +82,8 @@ class Run:
         outcome = self.howard.solve(scheme.equation(step), guess, self.tol)
         inherited = self.stepper.inherited(history, step)
         self.history = history.after(t, outcome.values, inherited + outcome.error_bound, self._held(t), self._horizon)
+        if self._trail is not None:
+            self._note(Stepped.of(step, Policy.of(scheme, outcome.greedy.action), self.stepper, history, self.history))
         if not wanted:
             return None
         decisions = Decisions.of(outcome, scheme, t, self.tol)
@@ -88,38 +98,50 @@ class Run:
             held | (self.howard.action >= len(self.scheme.controls)) if self._instant else held
         )
 
-    def _project(self, t: float, values: Floats) -> Decisions:
-        """The nearest values that keep every constraint, and how far they may be from those."""
-        scheme = self.scheme
+    def _project(self, t: float, values: Floats) -> tuple[Decisions, Policy]:
+        """The nearest values that keep every constraint, and the choices that lead to them."""
+        scheme, local = self.scheme, self.scheme.partition.local(values)
         if not self._instant:
-            return Decisions.none(scheme.partition.gather(scheme.frame(t).held.imposed(scheme.partition.local(values))))
+            within = scheme.partition.gather(scheme.frame(t).held.imposed(local))
+            return Decisions.none(within), Policy.of(scheme, np.zeros(local.size, dtype=np.int32))
         # An iteration of its own, so that the steps keep their policy and their preconditioner.
         outcome = self.howard.aside().solve(scheme.projection(t, values), values, self.tol)
-        return Decisions.of(outcome, scheme, t, self.tol)
+        return Decisions.of(outcome, scheme, t, self.tol), Policy.of(scheme, outcome.greedy.action)
 
     def _start(self) -> None:
         """Bring the data within their constraints, unless the stepping is monotone and so does that itself."""
         data, first = self.history.values, float(self.times[1])
         if not self.stepper.overshoots(0.0, first):
             return
-        projected = self._project(0.0, data)
+        projected, policy = self._project(0.0, data)
         change = projected.values - data
+        parts = [(change != 0, 0.0, policy)]
         if self.scheme.timed and change.any():  # a constraint that no step sees counts under no stepping
-            later = self._project(first, data).values - data
-            change = np.where(change * later > 0, np.where(np.abs(later) < np.abs(change), later, change), 0.0)
+            then, later_policy = self._project(first, data)
+            later = then.values - data
+            nearer = np.abs(later) < np.abs(change)
+            parts = [
+                ((change * later > 0) & ~nearer, 0.0, policy),
+                ((change * later > 0) & nearer, first, later_policy),
+            ]
+            change = change * parts[0][0] + later * parts[1][0]
+        self._note(Projected(parts))
         rough = np.abs(change).max() * self._horizon > np.abs(data + change).max() * first
         walled = any(regime.setting.domain is not None for regime in self.scheme.regimes)
         self.history = History(0.0, data + change, projected.error_bound, DAMPED * bool(rough or walled))
 
     def _happen(self, t: float, events: list[tuple[int, int]]) -> Decisions:
-        scheme, values, error = self.scheme, self.history.values.copy(), self.history.error
+        scheme, error = self.scheme, self.history.error
+        values = scheme.partition.gather(scheme.frame(t).held.imposed(scheme.partition.local(self.history.values)))
         stopped, growths = np.zeros(values.size, dtype=bool), np.ones(len(scheme.regimes))
         for regime, number in events:
             rows, gather = scheme.stack.whole[regime], scheme.stack.alone.gather
             happened = scheme.regimes[regime].events[number].happen(t, values[rows])
             values[rows], stopped[rows] = gather(happened.values), stopped[rows] | gather(happened.stopped)
+            self._note(Passed(regime, happened))
             growths[regime] *= max(1.0, scheme.partition.max(float(np.max(happened.factor)))[0])
-        projected = self._project(t, values)
+        projected, policy = self._project(t, values)
+        self._note(Projected([(np.ones(values.size, dtype=bool), t, policy)]))
         error = error * float(growths.max()) + projected.error_bound + 1e-15 * float(np.abs(values).max())
         self.history = History(t, projected.values, error, DAMPED)
         return projected._replace(stopped=projected.stopped | stopped, error_bound=error)

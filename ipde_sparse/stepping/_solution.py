@@ -17,7 +17,7 @@ from ..plotting import Choices, View, draw_solution, view_of
 from ._dataset import dataset
 from ._derivative import OUTSIDE, Derivative, differenced, space_axes
 from ._interpolate import coordinates_of, interpolate
-from ._times import CLOSE
+from ._times import saved_at
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -31,7 +31,7 @@ class Solution:
     ----------
     values : ndarray
     policy : ndarray of int
-        The best control at each node; where it stops or switches, the best if it were to continue.
+        The best control at each node; where it stops, switches or intervenes, the best if it were to continue.
     stopped : ndarray of bool
         Where an obstacle binds.
     switch : ndarray of int or None
@@ -48,6 +48,7 @@ class Solution:
     error_bound : float
         A bound on the distance to the exact discrete solution; `converge` estimates the error of the
         discretisation. It is proved if `monotone`, and otherwise assumes that the time stepping is stable.
+        With `choose` it is proved for the rows that the search found; that no others are better rests on the search.
     stats : Stats
     grid : Grid
     time : float or None
@@ -91,14 +92,7 @@ class Solution:
         """The solution at a time that was listed in ``save_at``, or at the horizon."""
         if self.time is None:
             raise ProblemError("A stationary solution has no times; use its values.")
-        known = {**self._saved, self.time: self}
-        nearest = min(known, key=lambda time: abs(time - t))
-        if not abs(nearest - t) <= CLOSE * self.time:
-            times = ", ".join(f"{time:g}" for time in sorted(known))
-            raise ProblemError(
-                f"The time {t:g} was not saved; those that were are {times}. Pass save_at=[{t:g}] to solve."
-            )
-        return known[nearest]
+        return saved_at({**self._saved, self.time: self}, t)
 
     def derivative(self, *axes: int | str) -> Derivative:
         """A first or second derivative, of second order in space. It has `values`, and is called at points.
@@ -200,10 +194,11 @@ class Solution:
         when = "stationary" if self.time is None else f"t={self.time:g}"
         if self.average is not None:
             when = f"average={self.average:.8g}"
+        given = " given the search" * bool(self.chosen)
         stopped = f", {self.stopped.mean():.0%} stopped" if self.stopped.any() else ""
         return (
             f"Solution({'×'.join(map(str, self.values.shape))} nodes, {when}, "
             f"values in [{self.values.min():.6g}, {self.values.max():.6g}]{stopped}, "
-            f"{'monotone' if self.monotone else 'not monotone'}, error_bound={self.error_bound:.1e}, "
+            f"{'monotone' if self.monotone else 'not monotone'}, error_bound={self.error_bound:.1e}{given}, "
             f"{self.stats.seconds:.2g} s)"
         )

@@ -82,7 +82,9 @@ def solve(
             require(8 * arrays * len(saved) * scheme.partition.size, f"Saving {len(saved):,} times", "Save fewer.")
         direct = isinstance(linear_solver, str) and linear_solver in ("auto", "direct")
         with travel or contextlib.nullcontext():
-            run = Run(scheme, Stepper(stepping, scheme), howard, times, tol / (times.size - 1), direct)
+            run = Run(
+                scheme, Stepper(stepping, scheme), howard, times, tol / (times.size - 1), scheme.initial(), direct
+            )
             solution = run.through(saved, bar.advance)
         warn_of_lost_digits(solution, scheme)
         return travel.restored(solution, scheme) if travel else solution

@@ -1,18 +1,19 @@
 """The times that a solve passes through."""
 
 import numbers
-from collections.abc import Iterator, Set
-from typing import Any
+from collections.abc import Iterator, Mapping, Set
+from typing import Any, TypeVar
 
 import numpy as np
 
 from .._types import Floats
-from ..assembly import check_positive
+from ..assembly import Scheme, check_positive
 from ..errors import ProblemError
 from ..model import Regimes
 from ..parallel import require
 
 CLOSE = 1e-9  # times this close, as a share of the horizon, are the same
+_Result = TypeVar("_Result")
 
 
 def _numbers(value: Any) -> Floats | None:
@@ -59,6 +60,24 @@ def times_of(problem: Any, horizon: float, steps: Any) -> Floats:
         counts = np.maximum(np.diff(np.rint(ends / horizon * steps)), 1).astype(int)
         return np.r_[0, *(np.linspace(a, b, n + 1)[1:] for a, b, n in zip(ends[:-1], ends[1:], counts, strict=True))]
     return with_saved(times, dates)[0] if dates else times
+
+
+def events_by_step(scheme: Scheme, times: Floats) -> dict[int, list[tuple[int, int]]]:
+    """For each place among the `times` that has events, their regimes and their numbers."""
+    found: dict[int, list[tuple[int, int]]] = {}
+    for index, regime in enumerate(scheme.regimes):
+        for number, event in enumerate(regime.events):
+            for place in np.searchsorted(times, np.array(event.times) - CLOSE * times[-1]).tolist():
+                found.setdefault(place, []).append((index, number))
+    return found
+
+
+def saved_at(known: Mapping[float, _Result], t: float) -> _Result:
+    nearest = min(known, key=lambda time: abs(time - t))
+    if not abs(nearest - t) <= CLOSE * max(known):
+        times = ", ".join(f"{time:g}" for time in sorted(known))
+        raise ProblemError(f"The time {t:g} was not saved; those that were are {times}. Pass save_at=[{t:g}].")
+    return known[nearest]
 
 
 def with_saved(times: Floats, save_at: Any) -> tuple[Floats, set[float]]:

@@ -23,11 +23,24 @@ def leading_to(matrix: PolicyMatrix, ends: Flags) -> Flags:
     partition = matrix._partition
     reached, count = partition.gather(ends.copy()), -1
     while count < (count := int(np.count_nonzero(reached))) < reached.size:
-        _spread_back(matrix._pointers, matrix._columns, matrix._entries, partition.indices, reached)
+        _spread(matrix._columns, np.repeat(partition.indices, np.diff(matrix._pointers)), matrix._entries, reached)
         local = partition.local(reached)
         for factor, weights in matrix._terms.items():
             local = local | ((weights > 0) & (partition.local(factor.apply(reached * 1.0)) > _ROUND_OFF * factor.mass))
         reached = partition.gather(local)
+    return reached
+
+
+def reached_from(matrix: PolicyMatrix, starts: Flags) -> Flags:
+    """Among all rows, those to which a chain of weights leads from the rows `starts`."""
+    partition, reached, count = matrix._partition, starts.copy(), -1
+    owners = np.repeat(partition.indices, np.diff(matrix._pointers))
+    while count < (count := int(np.count_nonzero(reached))) < reached.size:
+        _spread(owners, matrix._columns, matrix._entries, reached)
+        for factor, weights in matrix._terms.items():
+            sources = partition.gather(weights > 0) & reached
+            reached |= factor.apply_transposed(sources * 1.0) > _ROUND_OFF * factor.mass
+        reached = partition.gather(partition.sum(reached * 1.0) > 0)
     return reached
 
 
@@ -103,14 +116,13 @@ def residual_of(offers: Sequence[Rows], matrix: PolicyMatrix, values: Floats) ->
 
 
 @kernel
-def _spread_back(pointers: Ints, columns: Ints, entries: Floats, rows: Ints, reached: Flags) -> None:
-    """Add to `reached` the rows that lead there, by a search against the direction of the links."""
-    newest, earlier = np.full(reached.size, -1), np.empty(columns.size, dtype=np.int64)  # lists of links by column
-    owners, stack, top = np.empty_like(columns), np.empty(reached.size, dtype=np.int64), 0
-    for i in range(rows.size):
-        for p in range(pointers[i], pointers[i] if reached[rows[i]] else pointers[i + 1]):
-            if entries[p] <= -_ROUND_OFF:  # not such as cos(π/2) in a drift
-                owners[p], earlier[p], newest[columns[p]] = rows[i], newest[columns[p]], p
+def _spread(tails: Ints, heads: Ints, entries: Floats, reached: Flags) -> None:
+    """Add to `reached` all to which links lead from there, each from its tail to its head."""
+    newest, earlier = np.full(reached.size, -1), np.empty(tails.size, dtype=np.int64)  # lists of links by tail
+    stack, top = np.empty(reached.size, dtype=np.int64), 0
+    for p in range(tails.size):
+        if entries[p] <= -_ROUND_OFF and not reached[heads[p]]:  # not such as cos(π/2) in a drift
+            earlier[p], newest[tails[p]] = newest[tails[p]], p
     for row in range(reached.size):
         if reached[row]:
             stack[top], top = row, top + 1
@@ -118,6 +130,6 @@ def _spread_back(pointers: Ints, columns: Ints, entries: Floats, rows: Ints, rea
         top -= 1
         p = newest[stack[top]]
         while p >= 0:
-            if not reached[owners[p]]:
-                reached[owners[p]], stack[top], top = True, owners[p], top + 1
+            if not reached[heads[p]]:
+                reached[heads[p]], stack[top], top = True, heads[p], top + 1
             p = earlier[p]
