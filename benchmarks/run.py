@@ -7,13 +7,18 @@ import platform
 from importlib.metadata import version
 
 import costs
+import income
 import peers
 import pricers
 from measure import table
 
 RATIOS = ["Work", "Peer", "Ours", "Peer's", "Ratio"]
 SECTIONS = {
-    "peers": ("Beside other solvers", RATIOS, lambda: itertools.chain(peers.rows(), pricers.rows(), costs.threads())),
+    "peers": (
+        "Beside other solvers",
+        RATIOS,
+        lambda: itertools.chain(peers.rows(), income.rows(), pricers.rows(), costs.threads()),
+    ),
     "growth": ("Ten times the size", ["Assembly and one step", "Time", "Ratio", "Memory", "Ratio"], costs.growth),
     "solvers": (
         "Work units and the choice of solver",

@@ -10,7 +10,7 @@ from ..policy import PolicyMatrix
 from ._cholmod import Cholmod
 from ._elimination import Elimination
 from ._interface import LinearSolver, Supervised
-from ._krylov import Attempt, Krylov
+from ._krylov import Attempt, Krylov, Method
 from ._lines import Lines
 from ._lu import separator, stand_in_lu, whole_lu
 from ._multigrid import Multigrid, Smoother, UpwindMultigrid
@@ -46,9 +46,10 @@ def team_of(solver: LinearSolver) -> Team:
     return getattr(solver, "team", None) or Team()
 
 
-def _wide_elimination(matrix: PolicyMatrix) -> Elimination:
-    """Up to where SuperLU, with its better ordering and greater overhead, is quicker."""
-    return Elimination(matrix, widest=72 if matrix.shape[0] <= 10_000 else 40)
+def _elimination(matrix: PolicyMatrix, wide: bool) -> Method:
+    """A `wide` one goes up to where SuperLU, with its better ordering and greater overhead, is quicker."""
+    widest = 32 if not wide else 72 if matrix.shape[0] <= 10_000 else 40
+    return functools.partial(Elimination, widest=widest, store=[])
 
 
 def _amg(matrix: PolicyMatrix) -> Iterator[Attempt]:
@@ -64,7 +65,7 @@ def _direct(matrix: PolicyMatrix) -> Iterator[Attempt]:
     if not matrix._convolves:
         yield Attempt(Tridiagonal)
         if matrix._is_own_stand_in:
-            yield Attempt(_wide_elimination)
+            yield Attempt(_elimination(matrix, wide=True))
     yield Attempt(whole_lu)
 
 
@@ -73,7 +74,7 @@ def _auto(matrix: PolicyMatrix, repeats: int) -> Iterator[Attempt]:
     size = matrix.shape[0]
     cut = functools.cache(lambda: separator(matrix.stand_in()))
     yield Attempt(Tridiagonal)
-    yield Attempt(Elimination, 0.15)
+    yield Attempt(_elimination(matrix, wide=False), 0.15)
     if size > 1000 and matrix._bandwidth > size / 8 and matrix._is_own_stand_in and cut() > size / 8:
         yield Attempt(Smoother, 0.05)  # a graph with no small cut mixes fast, and its coarse levels and factors fill in
     # A factorisation repays its cost only if the matrix stays, and has the small cuts of a plane grid.
@@ -83,7 +84,7 @@ def _auto(matrix: PolicyMatrix, repeats: int) -> Iterator[Attempt]:
     if size > 300 and not (stays and repeats >= 100):
         yield Attempt(Lines, 0.2)
     if not matrix._has_choices and repeats > 1:
-        yield Attempt(_wide_elimination, 0.15, builds=2)
+        yield Attempt(_elimination(matrix, wide=True), 0.15, builds=2)
     if size <= 300 or (stays and cut() ** 2 <= 10 * size):
         cholesky = size > 2000 and matrix._is_own_stand_in
         yield Attempt(Cholmod(required=False) if cholesky else stand_in_lu, 0.05, builds=2 if size > 300 else math.inf)

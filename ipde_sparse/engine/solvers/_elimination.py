@@ -22,9 +22,12 @@ _TINY = 1e-200  # fill decays along a line, and arithmetic on subnormal numbers 
 
 
 class Elimination(Inverse):
-    """Factors of the stand-in, if the front never holds more than `widest` rows."""
+    """Factors of the stand-in, if the front never holds more than `widest` rows.
 
-    def __init__(self, matrix: PolicyMatrix, widest: int = 32) -> None:
+    `store` hands the large arrays on to the next factors, since touching fresh memory costs as much as eliminating.
+    """
+
+    def __init__(self, matrix: PolicyMatrix, widest: int, store: list[Any]) -> None:
         self.exact = matrix._is_own_stand_in
         if self.exact:
             rows = matrix._pointers, matrix._columns, matrix._entries
@@ -37,7 +40,9 @@ class Elimination(Inverse):
         room = size * (2 * width + _FAR) + rows[1].size
         if width > widest or room >= 2**32 or (room > 1e7 and 12 * room > limit() / 4):
             raise Unsuitable
-        marks, columns, weights = np.zeros(2 * size + 1, np.uint32), np.empty(room, np.uint32), np.empty(room)
+        if not store or store[0].size < room:
+            store[:] = np.empty(room, np.uint32), np.empty(room)
+        marks, (columns, weights) = np.zeros(2 * size + 1, np.uint32), store
         self._factors = order, starts[: blocks + 1], marks, columns, weights, np.empty(size)
         work, shares = np.zeros(size), np.empty(size)
         if not _factor(rows[0], rows[1], rows[2], matrix._sums, places, width, work, shares, *self._factors):
