@@ -9,8 +9,10 @@ from typing import Any
 import numpy as np
 
 from .. import gallery
+from .._types import Floats
 from ..assembly import assemble
 from ..formats import export, export_operators
+from ..stepping import Theta
 from ._console import Console, Status, counted
 
 
@@ -46,11 +48,20 @@ def run_list(arguments: Namespace, console: Console) -> Status:
     return Status.FINE
 
 
+def _chosen(example: gallery.Example, dt: float | None, order: int) -> dict[str, Floats]:
+    """The best values of the continuous variables in the exported equation; only with those fixed is it matrices."""
+    problems = getattr(example.problem, "problems", [example.problem])
+    if not any(getattr(part, "choose", None) for one in problems for part in (*one.controls, *one.interventions)):
+        return {}
+    first_step = {} if dt is None else {"horizon": dt, "steps": 1, "stepping": Theta()}
+    return example.solve(order=order, **first_step).chosen
+
+
 def run_export(arguments: Namespace, console: Console) -> Status:
     example = example_of(arguments)
     dt = None if example.horizon is None else example.horizon / step_count(example)
     order = arguments.order or example.options.get("order", 2)
-    system = assemble(example.problem, example.grid, t=dt or 0, order=order)
+    system = assemble(example.problem, example.grid, t=dt or 0, order=order, chosen=_chosen(example, dt, order))
     options = {"format": arguments.format, "toeplitz": arguments.toeplitz}
     if arguments.operators:
         what, folder = "the operators L_h and J_h", export_operators(system, arguments.folder, **options)

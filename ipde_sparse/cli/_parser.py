@@ -33,6 +33,7 @@ _EXPORT = """\
 Write the discrete Bellman equation of a gallery problem as a bundle: a folder
 of matrices and right-hand sides with a manifest. For a problem in time, that
 is one implicit step of length horizon / steps from the initial values.
+Continuous variables are fixed at the values that solve this equation.
 """
 _CHECK = """\
 Check that a matrix is a nonsingular, diagonally dominant M-matrix, or that

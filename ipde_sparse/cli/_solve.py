@@ -89,7 +89,7 @@ def _for_example(arguments: Namespace) -> Callable[[], _Answer]:
         value = study.value if study else solution(*example.at)
         record = describe(example) | {
             "value": value,
-            "difference": None if example.reference is None else value - example.reference,
+            "difference": None if example.reference is None else np.subtract(value, example.reference),
             "monotone": solution.monotone,
         }
         if study:
@@ -177,7 +177,7 @@ def _lines(record: dict[str, Any], study: Convergence | None) -> list[str]:
         notes = (f" ± {study.error:.1e}" if study else "") + " by regime" * np.ndim(record["value"])
         facts["value"] = f"{numbers(record['value'])}{notes} at {describe_point(record['at'])}"
     if record.get("reference") is not None:
-        facts["reference"] = f"{record['reference']:.8g} ({record['source']})"
+        facts["reference"] = f"{numbers(record['reference'])} ({record['source']})"
         facts["difference"] = ", ".join(f"{gap:+.1e}" for gap in np.atleast_1d(record["difference"]))
     stats, finest = record["stats"], " on the finest grid" if study else ""
     facts["iterations"] = (

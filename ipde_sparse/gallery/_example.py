@@ -26,8 +26,8 @@ class Example:
         Keyword arguments for `solve`, `solve_stationary` and `converge`.
     at : tuple of float
         The point of interest.
-    reference : float or None
-        The value there, published or from a formula.
+    reference : float, tuple of float or None
+        The value there, by another method. With `Regimes`, one for each.
     source : str or None
         Where `reference` comes from.
     sides : list or None
@@ -49,7 +49,7 @@ class Example:
     steps: int | Floats | None = None
     options: dict[str, Any] = field(default_factory=dict)
     at: tuple[float, ...]
-    reference: float | None = None
+    reference: float | tuple[float, ...] | None = None
     source: str | None = None
     sides: list[Any] | None = None
 

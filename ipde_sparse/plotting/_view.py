@@ -121,7 +121,7 @@ def view_of(
 def _named(names: Sequence[str | None], used: Ints, kind: str) -> list[str]:
     """A file from the command line, or a manifest from another program, may name too few."""
     names = [*names, *[None] * (int(used.max()) + 1 - len(names))]
-    return [literal(name or f"{kind} {k}") for k, name in enumerate(names)]
+    return [literal(f"{kind} {k}" if name in (None, "") else name) for k, name in enumerate(names)]
 
 
 def axis_labels(labels: Any, dim: int) -> list[str]:

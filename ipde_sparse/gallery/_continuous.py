@@ -1,0 +1,71 @@
+"""Continuous controls over an infinite horizon."""
+
+import numpy as np
+
+from .. import levy
+from ..model import Control, Grid, Jumps, Problem, Regimes
+from ._example import Example
+
+
+def income(name: str) -> Example:
+    def household(wage: float) -> Problem:
+        spend = Control(
+            drift=lambda a, c: wage + 0.03 * a - c, source=lambda a, c: -1 / c, discount=0.05, choose={"c": (0.01, 2)}
+        )
+        return Problem(spend, boundary="constrained", sense="max")
+
+    return Example(
+        name=name,
+        summary="Consumption and saving with a borrowing limit, when income moves between two levels",
+        problem=Regimes([household(0.1), household(0.2)], rates=[[-0.02, 0.02], [0.03, -0.03]]),
+        grid=Grid(np.linspace(-0.02, 2, 500)),
+        at=(1.0,),
+        reference=(-131.323725, -103.594087),
+        source="Model-computed, to 1e-5",
+    )
+
+
+def merton_consumption(name: str) -> Example:
+    # A share c of the wealth w is consumed in a year, and a share p is held in the stock.
+    crashes = Jumps(levy.Atoms([-0.3], [0.1]), size=lambda w, z, p: p * w * z, compensate="none")
+    investor = Control(
+        volatility=lambda w, p: 0.25 * p * w,
+        drift=lambda w, c, p: (0.03 + 0.05 * p - c) * w,
+        jumps=crashes,
+        source=lambda w, c: -1 / (c * w),
+        discount=0.06,
+        choose={"c": (0.01, 0.2), "p": (0, 1)},
+    )
+    value = -478.9092727
+    return Example(
+        name=name,
+        summary="Merton's consumption and portfolio problem, with a stock that can crash by 30%",
+        problem=Problem(investor, boundary=lambda w: value / w, sense="max"),
+        grid=Grid(np.geomspace(0.25, 4, 201)),
+        at=(1.0,),
+        reference=value,
+        source="The scalar maximisation to which power utility reduces the problem",
+    )
+
+
+def regulator(name: str) -> Example:
+    steer = Control(
+        volatility=0.4,
+        drift=lambda x, u: 0.2 * x + u,
+        jumps=Jumps(levy.Merton(intensity=1, mean=-0.3, std=0.2), compensate="none"),
+        source=lambda x, u: x**2 + 0.5 * u**2,
+        discount=0.1,
+        choose={"u": (-6, 6)},
+    )
+    return Example(
+        name=name,
+        summary="Linear regulator with quadratic costs, for an unstable state that jumps",
+        problem=Problem(steer),
+        grid=Grid(np.linspace(-4, 4, 401)),
+        at=(0.0,),
+        reference=2.727535687,
+        source="The Riccati equation",
+    )
+
+
+ENTRIES = {"huggett-poisson": income, "merton-consumption": merton_consumption, "lq-jumps": regulator}
