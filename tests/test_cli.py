@@ -97,6 +97,18 @@ def test_an_exported_step_solves_to_one_implicit_step(run, format):
     assert run("solve step --at 0 --json")[1]["value"] == pytest.approx(expected, abs=1e-6)
 
 
+@pytest.mark.parametrize(
+    "name", ["huggett-poisson", "merton-consumption", "lq-jumps", "cash-management", "dividends-lundberg"]
+)
+def test_an_export_with_its_variables_fixed_has_the_same_solution(run, name):
+    _, record, _ = run(f"solve {name} --nodes 41 --output u.npz --json")
+    assert np.subtract(record["value"], record["difference"]) == pytest.approx(gallery.get(name).reference)
+    assert (
+        run(f"export {name} fixed --nodes 41")[0] == run("check fixed")[0] == run("solve fixed --output v.npz")[0] == 0
+    )
+    np.testing.assert_allclose(ipde.load_solution("v.npz").values, ipde.load_solution("u.npz").values, rtol=1e-7)
+
+
 def test_a_bundle_without_a_grid(run):
     ipde.export(ipde.Bellman([[[2, -1], [-1, 2]]], [[3, 0]]), "plain")
     assert run("solve plain/manifest.json --json --output u.csv --plot u.png")[1]["range"] == pytest.approx([1, 2])

@@ -52,12 +52,11 @@ def cash_management(name: str) -> Example:
     return Example(
         name=name,
         summary="A cash balance that is kept near zero by transfers with fixed and proportional costs",
-        problem=Problem(cash, interventions=[up, down]),
+        problem=Problem(cash, boundary=[(Slope(-0.2), Slope(0.1))], interventions=[up, down]),
         grid=Grid(np.linspace(-2, 2, 201)),
         at=(0.0,),
         reference=3.922471225,
         source="The closed form between the thresholds, which smooth pasting fixes",
-        sides=[],  # every state beyond them is moved back at once
     )
 
 

@@ -8,7 +8,7 @@ import pytest
 from known_prices import PUBLISHED, fourier_put, merton_growth
 from scipy.integrate import solve_ivp
 from scipy.linalg import expm
-from scipy.optimize import minimize_scalar
+from scipy.optimize import fsolve, minimize_scalar
 
 import ipde_sparse as ipde
 from ipde_sparse import gallery, levy
@@ -58,7 +58,9 @@ def test_published_values_are_met_at_every_spot(name):
 
 @pytest.mark.parametrize("name", KNOWN)
 def test_the_stated_error_covers_the_true_one(name):
-    assert abs(study(name).value - gallery.get(name).reference) <= study(name).error < 1e-2 * study(name).value + 0.02
+    result = study(name)
+    assert np.abs(result.value - gallery.get(name).reference).max() <= result.error
+    assert result.error < 1e-2 * np.abs(result.value).min() + 0.02
 
 
 @pytest.mark.parametrize("name", KNOWN)
@@ -66,7 +68,7 @@ def test_the_stated_error_covers_it_from_a_poor_start_too(name):
     example = gallery.get(name)
     coarse = gallery.get(name, nodes=[n // 5 + 2 for n in example.grid.shape], steps=example.horizon and 3)
     result = coarse.converge(linear_solver="auto", **({"stepping": ipde.Theta()} if example.horizon else {}))
-    assert abs(result.value - example.reference) <= result.error
+    assert np.abs(result.value - example.reference).max() <= result.error
     assert not any("truncation" in note.lower() for note in result.notes)
 
 
@@ -152,6 +154,53 @@ def test_the_portfolio_has_the_value_and_the_share_of_the_scalar_problem():
     wealth = result.solution.grid.axes[0]
     chosen = shares[result.solution.policy[(wealth > 0.3) & (wealth < 2)]]
     assert np.all(chosen == shares[np.argmax(listed)]) and np.abs(chosen - best.x).max() <= 0.05
+
+
+def test_mertons_investor_has_the_value_and_the_shares_of_the_scalar_problem():
+    # With V = -1/(c²·w), the equation is 2c = 0.06 + max over p of this growth.
+    growth = lambda p: 0.03 + 0.05 * p - (0.25 * p) ** 2 - 0.1 * (1 / (1 - 0.3 * p) - 1)
+    best = minimize_scalar(lambda p: -growth(p), bounds=(0, 1), method="bounded", options={"xatol": 1e-9})
+    spent, solution = (0.06 - best.fun) / 2, study("merton-consumption").solution
+    assert gallery.get("merton-consumption").reference == pytest.approx(-1 / spent**2, rel=1e-9)
+    np.testing.assert_allclose(solution.chosen["c"][1:-1], spent, rtol=1e-2)
+    assert np.median(solution.chosen["p"][1:-1]) == pytest.approx(best.x, abs=1e-2)
+
+
+def test_the_regulator_meets_its_riccati_equation():
+    # V = P·x² + q·x + V(0), and u = -V'.
+    P = max(np.roots([2, 0.1 - 0.4, -1]))
+    q = -0.6 * P / (0.1 - 0.2 + 2 * P)
+    solution = study("lq-jumps").solution
+    assert gallery.get("lq-jumps").reference == pytest.approx((0.29 * P - 0.3 * q - q**2 / 2) / 0.1, abs=1e-9)
+    near = np.abs(x := solution.grid.axes[0]) < 2
+    np.testing.assert_allclose(solution.chosen["u"][near], -2 * P * x[near] - q, atol=1e-3)
+
+
+def test_cash_is_moved_between_the_thresholds_of_smooth_pasting():
+    powers = np.roots([0.18, -0.2, -0.1])
+    value = lambda x, weights: 10 * x**2 - 40 * x + 116 + np.exp(np.outer(x, powers)) @ weights
+    slope = lambda x, weights: 20 * x - 40 + np.exp(np.outer(x, powers)) @ (weights * powers)
+
+    def pasting(unknowns):
+        x, weights = unknowns[:4], unknowns[4:]
+        costs = [0.5 + 0.2 * (x[1] - x[0]), 0.3 + 0.1 * (x[3] - x[2])]
+        return [
+            *slope(x, weights) - [-0.2, -0.2, 0.1, 0.1],
+            *value(x[[0, 3]], weights) - value(x[1:3], weights) - costs,
+        ]
+
+    found, solution = fsolve(pasting, [-1, 0.1, 0.3, 1, -1, -110], xtol=1e-12), study("cash-management").solution
+    assert gallery.get("cash-management").reference == pytest.approx(116 + found[4:].sum(), abs=1e-8)
+    waiting, targets = solution.grid.axes[0][solution.intervention < 0], solution.chosen["y"]
+    np.testing.assert_allclose([waiting[0], targets[0], targets[-1], waiting[-1]], found[:4], atol=0.01)
+
+
+def test_the_insurer_pays_out_above_the_best_barrier():
+    powers = np.sort(np.roots([1.5, 1.5 - 1 - 0.05, -0.05]))
+    scale = lambda x, order: np.diff((1 + powers) * powers**order * np.exp(powers * x))[0]
+    barrier, solution = fsolve(scale, 5, args=2)[0], study("dividends-lundberg").solution
+    assert gallery.get("dividends-lundberg").reference == pytest.approx(scale(1, 0) / scale(barrier, 1), abs=1e-8)
+    assert solution.grid.axes[0][solution.intervention == 0][0] == pytest.approx(barrier, abs=0.01)
 
 
 def test_the_sellers_american_put_under_uncertain_volatility_and_crashes():
