@@ -1,10 +1,11 @@
 """Impulses and pushes, as rows with no identity term: u(x) - u(where it lands) = ±cost."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._types import EPS, Floats
+from .._types import EPS, Floats, Ints
 from ..engine.operators import Links
 from ..errors import IllPosedError
 from ..model import Impulse, Push, vector
@@ -104,13 +105,24 @@ class ImpulseRows(_Intervention):
         setting, rows = self._setting, np.flatnonzero(self._setting.stencil(t).free)
         here = values[setting.nodes.rows]
 
-        def merit(sites: Sites) -> Floats:
+        def merit(sites: Sites, moving: bool = False) -> Floats:
             sites, cost, targets = self._priced(t, sites)
-            landing: Landing = land(setting.boundary, t, targets, sites.needed)
+            landing = land(setting.boundary, t, targets, sites.needed)
             saved = setting.sign * (here[sites.rows] - landing.read(values)) - cost
+            if moving:  # for each unit of weight that leaves the node
+                saved /= np.maximum(1 - _staying(landing, setting.nodes.rows[sites.rows]), 1e-9)
             return np.where(landing.crossing > 0, FORBIDDEN * landing.crossing, saved)
 
         noise = np.full(here.size, 4 * EPS * np.abs(here[rows]).max(initial=0))
         points, best, held = self.variables.search(t, merit, rows, noise, thorough, _SLACK)
         self.variables.adopt(t, rows, points)
+        if thorough:
+            # To stay is often the least bad target, but it is no way out of a node that has no other choice.
+            idle = rows[((self.at(t).links.totals() + self.at(t).leaving)[rows] < 0.5) & (best < 0)]
+            others = self.variables.search(t, partial(merit, moving=True), idle, noise, False, _SLACK)[0]
+            self.variables.adopt(t, idle, others)
         return bool(np.any((best > 10 * noise[rows]) & (best > held + 10 * noise[rows])))
+
+
+def _staying(landing: Landing, nodes: Ints) -> Floats:
+    return np.sum(landing.weights, axis=0, where=landing.columns == nodes)

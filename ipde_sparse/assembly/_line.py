@@ -74,9 +74,8 @@ def line_over(scheme: Scheme, times: Floats) -> Line:
             table = np.broadcast_to(side.at(t, sites(True, stencil.inside)), times.size * size).reshape(-1, size)
             bounds[number] = np.where(True if stencil.inside is None else stencil.inside, table, absent)
     if max(map(len, bounds)) > 1:
-        place = lambda row: f"{setting.nodes.describe(row % size)}, t = {times[row // size]:g}"
         lower, upper = (bound if bound.size else None for bound in bounds)
-        check_obstacles(lower, upper, place)
+        check_obstacles(lower, upper, str)
     own, opposing = bounds[:: -int(scheme.sign)]
     outflow = weights[..., ::2] + weights[..., 1::2] + loss
     links = local.links.pointers[: size + 1], local.links.columns[: 2 * size]

@@ -32,7 +32,7 @@ class SearchedImpulse:
 
     def best_rows(self, values: Floats, thorough: bool) -> Rows:
         revised = [
-            part.search(self.t, values[rows], thorough or not part.variables.chosen)
+            part.search(self.t, values[rows], thorough)
             for part, rows in zip(self.choice.parts, self.whole, strict=True)
             if isinstance(part, ImpulseRows) and part.variables.searched
         ]
@@ -66,7 +66,7 @@ class SearchedControl:
                 )
                 rows = free[owned].nonzero()[0]
                 if part.variables.chosen or thorough or size or step.shift:
-                    revised |= search.run(rows, noise[owned], thorough or not part.variables.chosen)
+                    revised |= search.run(rows, noise[owned], thorough)
                 else:
                     search.open(rows)
         known = step.known

@@ -8,8 +8,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from time import perf_counter
 
+import numpy as np
+
 from .._types import Floats, Ints
-from .policy import Equation, Evaluator, Outcome, Pace, improve, is_creeping, softened
+from .policy import Equation, Evaluator, Outcome, Pace, Rows, improve, is_creeping, softened
 from .solvers import LinearSolver, make_solver, team_of
 
 
@@ -66,6 +68,16 @@ class Howard:
             else:
                 values = evaluator.evaluate(greedy, values, pace)
             tick()
+
+    def outright(self, equation: Equation) -> Floats | None:
+        """The solution of a linear equation, if the solver is direct. As a guess it spares a pass of the loop."""
+        rows = equation.choices[0]
+        if not (isinstance(rows, Rows) and equation.linear and getattr(self._solver, "direct", False)):
+            return None
+        if self.action is None or not np.isfinite(rows.rhs).all():
+            return None
+        (matrix := self.evaluator.matrix([rows]))._select([rows], self.action)
+        return self.evaluator.corrected(np.zeros(1), matrix, rows.rhs / -matrix._diagonals, 1e-12)
 
     def aside(self) -> "Howard":
         """An iteration for equations of another kind, which leaves this one's policy and preconditioner alone."""

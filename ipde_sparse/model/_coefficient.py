@@ -1,8 +1,9 @@
 """Coefficients: numbers, arrays of the grid's shape, or vectorised functions of [t,] the coordinates."""
 
+import functools
 import inspect
 from collections.abc import Callable, Collection, Mapping, Sequence
-from types import MappingProxyType
+from types import CellType, CodeType, FunctionType, MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -41,6 +42,19 @@ class Signature(NamedTuple):
         return self.positional + self.keywords
 
 
+def _parameters(function: Callable[..., Any]) -> list[inspect.Parameter]:
+    if type(function) is FunctionType and not vars(function) and not function.__kwdefaults__:
+        return _parameters_of(function.__code__, len(function.__defaults__ or ()))
+    return list(inspect.signature(function).parameters.values())
+
+
+@functools.lru_cache(maxsize=256)
+def _parameters_of(code: CodeType, defaults: int) -> list[inspect.Parameter]:
+    """Inspection takes longer than a small solve can spare, so it is done once for each piece of code."""
+    bare = FunctionType(code, {}, None, (None,) * defaults, tuple(CellType() for _ in code.co_freevars))
+    return list(inspect.signature(bare).parameters.values())
+
+
 def signature(
     function: Callable[..., Any], dim: int, jump_dim: int, what: str, variables: Collection[str] = ()
 ) -> Signature:
@@ -51,7 +65,7 @@ def signature(
         parameters = [inspect.Parameter("_", inspect.Parameter.POSITIONAL_ONLY)] * function.nin
     else:
         try:
-            parameters = list(inspect.signature(function).parameters.values())
+            parameters = _parameters(function)
         except (TypeError, ValueError):
             return Signature()  # a built-in that does not tell; a wrong call is reported when it is made
     required = [p for p in parameters if p.default is p.empty and p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]

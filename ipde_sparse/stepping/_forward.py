@@ -42,8 +42,8 @@ class Transposer:
                 place = self.scheme.describe(int(self.scheme.partition.indices[closed.argmax()]))
                 raise ProblemError(f"policy makes a choice that this problem forbids at {place}; solve for it anew.")
         self.offers.append(Rows(self.scheme.identity, self.zeros, role=STOP))
-        if kind not in self._matrices or not self._matrices[kind]._serves(self.offers):
-            self._matrices[kind] = PolicyMatrix(self.offers, self._matrices.get(kind))
+        known = self._matrices.get(kind)
+        self._matrices[kind] = PolicyMatrix(self.offers) if known is None else known._for(self.offers)
         self._matrices[kind]._select(self.offers, np.minimum(action, len(self.offers) - 1))
         return self._matrices[kind]
 

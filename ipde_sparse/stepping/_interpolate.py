@@ -1,14 +1,16 @@
 """Values between nodes: local cubics, limited to the range of the cell's corners so that kinks do not ring."""
 
+import functools
 import itertools
 import math
+import operator
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._types import Flags, Floats
+from .._types import Floats
 from ..errors import ProblemError
 from ..model import Grid
 
@@ -27,20 +29,21 @@ def coordinates_of(grid: Grid, point: Sequence[ArrayLike]) -> Sequence[Floats]:
 
 def interpolate(grid: Grid, values: Floats, points: Sequence[Floats]) -> Floats:
     """`values`, whose last axes are the grid's, at points given as one array per axis, all of one shape."""
-    total, low, high = np.array(0.0), np.array(np.inf), np.array(-np.inf)
+    total, low, high = np.float64(0), np.float64(np.inf), np.float64(-np.inf)
     for index, weight, of_cell in neighbours(grid, points, 4):
         value = values[index]
         total = total + weight * value
-        low = np.where(of_cell, np.minimum(low, value), low)
-        high = np.where(of_cell, np.maximum(high, value), high)
-    return np.clip(total, low, high)
+        if of_cell is not False:
+            inside = value if of_cell is True else np.where(of_cell, value, np.nan)
+            low, high = np.fmin(low, inside), np.fmax(high, inside)
+    return np.minimum(np.maximum(total, low), high)
 
 
-def neighbours(grid: Grid, points: Sequence[Floats], width: int) -> Iterator[tuple[Any, Floats, Flags]]:
+def neighbours(grid: Grid, points: Sequence[Floats], width: int) -> Iterator[tuple[Any, Any, Any]]:
     """The nodes around the points, `width` along each axis: index, Lagrange weight, and whether it bounds the cell."""
     for corner in itertools.product(*(_stencil(grid, axis, point, width) for axis, point in enumerate(points))):
         index, weights, near = zip(*corner, strict=True)
-        yield (..., *index), np.prod(weights, axis=0), np.all(near, axis=0)
+        yield (..., *index), math.prod(weights), functools.reduce(operator.and_, near)
 
 
 def lagrange(nodes: Sequence[Floats], point: Floats, order: int = 0) -> Iterator[Any]:
@@ -54,7 +57,7 @@ def lagrange(nodes: Sequence[Floats], point: Floats, order: int = 0) -> Iterator
         )
 
 
-def _stencil(grid: Grid, axis: int, point: Floats, width: int) -> list[tuple[np.ndarray, Floats, np.ndarray]]:
+def _stencil(grid: Grid, axis: int, point: Any, width: int) -> list[tuple[Any, Any, Any]]:
     line, length = grid.axes[axis], grid._length(axis)
     count = line.size
     wraps = grid.periodic[axis]
@@ -66,11 +69,11 @@ def _stencil(grid: Grid, axis: int, point: Floats, width: int) -> list[tuple[np.
         )
     if wraps:
         point = line[0] + (point - line[0]) % length
-    cell = np.clip(np.searchsorted(line, point, side="right") - 1, 0, count - 2 + wraps)
-    first = cell + 1 - width // 2
-    if not wraps:
-        width = min(width, count)
-        first = np.clip(first, 0, count - width)
+    cell = np.minimum(np.maximum(line.searchsorted(point, side="right") - 1, 0), count - 2 + wraps)
+    width = width if wraps else min(width, count)
+    first = cell + 1 - width // 2 if wraps else np.minimum(np.maximum(cell + 1 - width // 2, 0), count - width)
+    if not point.ndim:  # Python's numbers are many times quicker than NumPy's
+        point, cell, first = point.item(), cell.item(), first.item()
     places = [first + step for step in range(width)]
     weights = lagrange([line[place % count] + length * (place // count) for place in places], point)
     return [

@@ -26,7 +26,7 @@ def invariant_law(transposer: Transposer, policy: Policy, tol: float) -> Floats:
     step = Step(0.0, 0.0, 1.0, transposer.zeros, Shares(reaction=0.0))
     equation, timed = scheme.equation(step), partition.gather(transposer.timed_rows(0.0, action))
     matrix = transposer.matrix(equation, action)
-    staying, rates = stuck_rows(matrix), partition.gather(matrix._diagonals)
+    staying, rates = stuck_rows(matrix), partition.gather(matrix._diagonals.copy())
     if not (staying & timed).any():
         raise IllPosedError(
             "There is no closed class of states, and so no invariant law: from every node the process is sooner or "

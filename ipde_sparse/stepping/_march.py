@@ -5,6 +5,8 @@ made of the same kernels and with the same test and bound. It gives up any step 
 general loop takes that one. What depends on time is sampled and weighed for many steps at once.
 """
 
+import contextlib
+
 import numpy as np
 
 from .._types import Floats, Ints
@@ -13,6 +15,7 @@ from ..engine import Howard
 from ..engine.operators import Links
 from ..engine.policy import CONTROL, STOP, Contest, Offer, compete, decide, largest
 from ..engine.solvers import eliminate, substitute
+from ..errors import ProblemError
 from ..parallel import kernel
 from ._history import History, take_slope
 from ._methods import bdf2_weights
@@ -35,9 +38,15 @@ class March:
     def to(self, history: History, first: int, last: int) -> tuple[int, History]:
         """Take as many as come easily of the steps to ``times[first:last]``; return their count and the outcome."""
         howard, size = self._howard, history.values.size
-        if self._line is None or (self._scheme.timed and not self._first <= first < self._last):
+        if not self._last or (self._scheme.timed and first >= self._last):
             self._first, self._last = first, first + self._batch
-            self._line = line_over(self._scheme, self._times[first : self._last if self._scheme.timed else first + 1])
+            self._line = None
+            with contextlib.suppress(ProblemError):  # the general loop reports it, at its own time
+                self._line = line_over(
+                    self._scheme, self._times[first : self._last if self._scheme.timed else first + 1]
+                )
+        if self._line is None:
+            return 0, history
         times = self._times[first : min(last, self._last if self._scheme.timed else first + self._batch)]
         if howard.action is None:
             howard.action = np.zeros(size, dtype=np.int32)

@@ -46,9 +46,11 @@ class Run:
             t = float(times[stop])
             wanted = t in saved or t == self._horizon
             while place < stop:
-                count, last = 0, stop + (not wanted)
+                count, last = 0, stop + (not wanted or not self._instant)  # where a node stops, the general loop tells
                 if self._march is not None and place + 1 < last:
                     count, self.history = self._march.to(self.history, place + 1, last)
+                    if wanted and place + count == stop:
+                        decisions = Decisions.none(self.history.values, self.howard.action, self.history.error)
                 if not count:
                     decisions, count = self._step(place + 1, wanted and place + 1 == stop) or decisions, 1
                 place += count
@@ -75,11 +77,12 @@ class Run:
 
     def _step(self, place: int, wanted: bool) -> Decisions | None:
         history, scheme, t = self.history, self.scheme, float(self.times[place])
-        step, guess = self.stepper.step(history, t), history.guess(history.length_to(t))
-        if wanted and self._march is not None:  # so that the values do not depend on which times are saved
-            done, marched = self._march.to(history, place, place + 1)
-            guess = marched.values if done else guess
-        outcome = self.howard.solve(scheme.equation(step), guess, self.tol)
+        # The compiled loop goes first even so, or the values would depend on which times are saved.
+        done, marched = self._march.to(history, place, place + 1) if wanted and self._march else (0, history)
+        equation = scheme.equation(step := self.stepper.step(history, t))
+        guess = marched.values if done else self.howard.outright(equation)
+        guess = history.guess(history.length_to(t)) if guess is None else guess
+        outcome = self.howard.solve(equation, guess, self.tol)
         inherited = self.stepper.inherited(history, step)
         self.history = history.after(t, outcome.values, inherited + outcome.error_bound, self._held(t), self._horizon)
         if self._trail is not None:

@@ -80,7 +80,7 @@ def random_claim(random, dim):
     controls = [replace(control, source=0) for control in problem.controls]
     if random.random() < 0.3:
         drift = [lambda *x, p: p] * dim
-        controls[0] = replace(controls[0], drift=drift, discount=lambda *x, p: p * p, choose={"p": (-1, 1)})
+        controls[0] = Control(diffusion=0.1, drift=drift, discount=lambda *x, p: p * p, choose={"p": (-1, 1)})
     shift = [lambda *x, k=k: 0.8 * x[k] + 0.3 for k in range(dim)]
     events = [Event([0, 0.13], to=shift, factor=random_field(random, dim, 0, 1.5)), Event([0.13, 0.3], lower=0)]
     boundary = pick(random, [problem.boundary, Outside(0)])

@@ -134,6 +134,7 @@ def black_scholes(spot, strike, rate, volatility):
 
 @pytest.mark.parametrize("width", [5, 10, 20, 30])
 @pytest.mark.parametrize("method", [BDF2(), Theta(1, 0)])
+@pytest.mark.filterwarnings("ignore::ipde_sparse.AccuracyWarning")
 def test_a_growing_payoff_is_right_or_the_bound_shows_it(width, method):
     measure, call = levy.Merton(0.5, -0.1, 0.3), lambda x: np.maximum(np.exp(x) - 1, 0)
     control = Control(volatility=0.2, drift=measure.martingale_drift() - 0.02, jumps=measure)

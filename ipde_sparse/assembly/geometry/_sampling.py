@@ -1,6 +1,7 @@
 """Coefficients sampled on nodes, checked, and kept for as long as they do not change."""
 
 import math
+import operator
 from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
@@ -29,7 +30,7 @@ class Sites(NamedTuple):
 
 def unchanged(now: Sequence[Any], then: Sequence[Any] | None) -> bool:
     """Whether these are the very same objects. Whatever is built from them then need not be built again."""
-    return then is not None and len(now) == len(then) and all(a is b for a, b in zip(now, then, strict=True))
+    return then is not None and len(now) == len(then) and all(map(operator.is_, now, then))
 
 
 class Sampled:
@@ -46,6 +47,7 @@ class Sampled:
         self.has_infinity = self._constant in (-np.inf, np.inf)  # in any sample so far
         self._raw: tuple[float, Field] | None = None
         self._last: tuple[float, Chosen, Flags | None, Field] | None = None
+        self._sound: Field | None = None  # a sample that needs no check at any site
         self._pointwise = True
 
     def at(self, t: float, sites: Sites) -> Field:
@@ -55,9 +57,14 @@ class Sampled:
         t, chosen = t if self.timed else 0.0, sites.chosen if self.variables else UNCHOSEN
         if sites.times and sites.rows is not None and self.timed:
             return self._checked(self._over(sites.times, sites.rows[: sites.rows.size // len(sites.times)]), t, sites)
+        if sites.rows is not None and self.variables:
+            return self._checked(self._on_rows(t, sites.rows, chosen), t, sites)
         if sites.rows is not None:
-            field = self._on_rows(t, sites.rows, chosen) if self.variables else self._on_nodes(t, chosen)
-            return self._checked(field if self.variables or isinstance(field, float) else field[sites.rows], t, sites)
+            field = self._on_nodes(t, chosen)
+            if self._sound is not field and np.all(np.isfinite(field) & (not self._sign or field >= 0)):
+                self._sound = field
+            taken = field if isinstance(field, float) else field.take(sites.rows)
+            return taken if self._sound is field else self._checked(taken, t, sites)
         last = self._last
         if last is not None and last[0] == t and last[1] is chosen and last[2] is sites.needed:
             return last[3]
@@ -120,7 +127,6 @@ class Sampled:
                 fine |= values == allowed
             if not fine.all():
                 site = int(fine.argmin())
-                t = sites.times[site * len(sites.times) // fine.size] if sites.times else t
                 place = "" if isinstance(field, float) else f" at {sites.describe(site, self._nodes)}"
                 raise ProblemError(
                     f"The {self.coefficient.what} is {values[site]:g}{place}{f', t = {t:g}' if self.timed else ''}; "

@@ -73,24 +73,26 @@ def peaks(trials: Floats, tried: Floats, each: int) -> tuple[Brackets, Floats]:
     lines, filled = trials.size // each, 0
     most = lines * min(_PEAKS, (each + 1) // 2)
     brackets = Brackets(np.empty(most, dtype=np.int64), np.empty((most, 5)), np.empty((most, 5)), np.empty(most))
-    found, points, merits, heights = np.empty(lines), np.empty(each), np.empty(each), np.empty(each)
+    found, points, merits, heights, places = (
+        np.empty(lines),
+        np.empty(each),
+        np.empty(each),
+        np.empty(each),
+        np.empty(each),
+    )
     for line in range(lines):
-        count = 0
-        for k in range(each):  # the samples first, which come in order
-            trial = line * each + (k + 3) % each
+        start, count, tops = line * each, 0, 0
+        for trial in range(start + 3, start + each):  # the samples, which come in order
+            if not count or trials[trial] > points[count - 1]:
+                points[count], merits[count], count = trials[trial], tried[trial], count + 1
+        for trial in range(start, start + 3):
             count = _insert(points, merits, count, trials[trial], tried[trial])
         for k in range(count):
-            rises, falls = k == 0 or merits[k] > merits[k - 1], k == count - 1 or merits[k] >= merits[k + 1]
-            heights[k] = merits[k] if rises and falls else -np.inf
-        found[line] = -np.inf
-        for _ in range(_PEAKS):
-            centre = 0
-            for k in range(count):
-                centre = k if heights[k] > heights[centre] else centre
-            if heights[centre] == -np.inf:
-                break
-            _bracket(points, merits, count, centre, brackets, filled)
-            found[line], heights[centre] = max(found[line], heights[centre]), -np.inf
+            if merits[k] > (merits[k - 1] if k else -np.inf) and (k == count - 1 or merits[k] >= merits[k + 1]):
+                tops = _insert(heights, places, tops, -merits[k], float(k))  # of equal peaks, the first
+        found[line] = -heights[0] if tops else -np.inf
+        for top in range(min(tops, _PEAKS)):
+            _bracket(points, merits, count, int(places[top]), brackets, filled)
             brackets.line[filled], brackets.hope[filled] = line, -1.0
             filled += 1
     return Brackets(brackets.line[:filled], brackets.points, brackets.merits, brackets.hope), found

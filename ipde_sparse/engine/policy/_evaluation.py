@@ -16,6 +16,8 @@ from ._pace import Pace
 from ._policy_matrix import PolicyMatrix
 from ._proper import make_proper, refuse_cycles, residual_of, singular, stuck_rows
 
+_LINGERING = 30  # evaluations in which stuck rows must become fewer
+
 
 class Evaluator:
     """Keeps the policy's matrix, the last proper policy and the barrier from one equation to the next."""
@@ -29,8 +31,7 @@ class Evaluator:
         self._stuck: list[int] = []  # how many rows were, since a policy was last proper
 
     def matrix(self, offers: Sequence[Rows]) -> PolicyMatrix:
-        if self._matrix is None or not self._matrix._serves(offers):
-            self._matrix = PolicyMatrix(offers, self._matrix)
+        self._matrix = PolicyMatrix(offers) if self._matrix is None else self._matrix._for(offers)
         return self._matrix
 
     def corrected(self, values: Floats, matrix: PolicyMatrix, residual: Floats, accuracy: float) -> Floats:
@@ -42,7 +43,7 @@ class Evaluator:
         matrix, residual, changed = self.matrix(greedy.offers), greedy.residual, greedy.changed
         is_new = matrix._select(greedy.offers, greedy.action)
         if not greedy.strict and any(rows.searched for rows in greedy.offers) and self._lingers(greedy, matrix):
-            return self.corrected(values, matrix, residual, pace.accuracy(greedy, True))
+            return self.corrected(values, matrix, residual, min(pace.accuracy(greedy, True), 1e-9))
         if not greedy.strict:
             before, anywhere = self._proper, greedy.equation.partition.max
             if anywhere(is_new or before is None or not np.array_equal(before, greedy.action))[0]:
@@ -67,7 +68,7 @@ class Evaluator:
             self._stuck = []
             return False
         self._stuck.append(int(stuck.sum()))
-        if len(self._stuck) > 4 and self._stuck[-1] >= min(self._stuck[:-4]):
+        if len(self._stuck) > _LINGERING and min(self._stuck[-_LINGERING:]) >= min(self._stuck[:-_LINGERING]):
             return False
         refuse_cycles(greedy.equation, greedy.offers, matrix, greedy.equation.sign * greedy.residual >= 0)
         stay = Rows(stopping(partition), greedy.residual, role=STOP)

@@ -21,13 +21,18 @@ from ._pace import Pace
 
 def improve(equation: Equation, values: Floats, before: Ints | None, pace: Pace) -> Greedy:
     """Ask every choice for its best rows at `values`, and take the best of them. `before` are the last actions."""
-    offers = [choice.best_rows(values, pace.thorough) for choice in equation.choices]
-    greedy = best_of(equation, offers, values, before, pace)
-    searched = any(offer.searched for offer in offers)
-    if searched and not pace.thorough and (pace.is_done(greedy) or greedy.error == np.inf):
-        pace.thorough = True
-        again = improve(equation, values, before, pace)
-        return again._replace(changed=again.changed or greedy.changed)
+    thorough = pace.misled > 1
+    greedy = best_of(
+        equation, [choice.best_rows(values, thorough) for choice in equation.choices], values, before, pace
+    )
+    if (
+        not thorough
+        and any(rows.searched for rows in greedy.offers)
+        and (pace.is_done(greedy) or greedy.error == np.inf)
+    ):
+        again = best_of(equation, [choice.best_rows(values, True) for choice in equation.choices], values, before, pace)
+        greedy = again._replace(changed=again.changed or greedy.changed)
+        pace.misled += not pace.is_done(greedy)
     if greedy.error == np.inf:
         row = int(equation.partition.gather(greedy.score).argmin())
         raise ProblemError(f"No choice is allowed at {equation.wording.describe(row)}. {equation.wording.if_closed}")

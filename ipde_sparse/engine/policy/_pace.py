@@ -23,7 +23,7 @@ class Pace:
 
     def __init__(self, tol: float, goal: float, rows: int, linear: bool) -> None:
         self.tol, self.goal, self._most, self._linear = tol, goal, 1000 + 20 * rows, linear
-        self.thorough = self.restarted = False  # whether searches must look everywhere
+        self.misled, self.restarted = 0, False  # how often a thorough search has overruled a quick one
         self.revise_below = math.inf
         self.iterations = self.softenings = self._takings = 0
         self._forget()

@@ -11,7 +11,7 @@ from ..._types import Flags, Floats, Ints
 from ...parallel import kernel, over_rows
 from ..operators import Convolution, Links, Operator, Spectra, add_product, row_pointers
 from ._equation import CONTROL, STOP, Rows
-from ._stand_in import StandIn
+from ._stand_in import WIDE, StandIn
 
 _NO_ACTION: Ints = np.empty(0, dtype=np.int32)
 _versions = itertools.count()
@@ -25,47 +25,60 @@ class PolicyMatrix:
 
     dtype = np.dtype(float)
 
-    def __init__(self, offers: Sequence[Rows], earlier: "PolicyMatrix | None" = None) -> None:
-        self._generators = [rows.generator for rows in offers]
-        self._partition = partition = self._generators[0].partition
+    def __init__(self, offers: Sequence[Rows]) -> None:
+        self._partition = partition = offers[0].generator.partition
         count = partition.indices.size
         self.shape, self.version = (count, partition.size), -1
-        # Room for the diagonal, the longest row of any control, and beside it that of any move, for `_blend`.
-        most, self._bandwidth = np.zeros((2, count), dtype=np.int32), 0
-        for made, instant in {
-            (rows.generator, rows.role != CONTROL) for rows in offers if rows.generator.links.columns.size
-        }:
-            widths = over_rows(_survey, count, made.links, partition.indices, most[int(instant)])
-            self._bandwidth = max(self._bandwidth, *widths)
-        self._pointers = row_pointers(most[0] + most[1] + 1, partition.size)
-        self._columns = np.empty(self._pointers[-1], dtype=self._pointers.dtype)
-        self._entries = np.empty(self._pointers[-1])
         self._diagonals, self._sums = np.empty(count), np.empty(count)  # of the rows before and after scaling
-        self._convolves = any(made.terms for made in self._generators)
+        # Room for the diagonal, the longest row of any control, and beside it that of any move, for `_blend`.
+        self._room, self._pointers = np.zeros((2, count), dtype=np.int32), _NO_ACTION
         self._has_choices = sum((rows.role < STOP) + rows.searched for rows in offers) > 1
         self._terms: dict[Convolution, Floats] = {}  # subtracted, with these row weights
-        self._action, self._steps = _NO_ACTION, [(np.nan, np.nan)]
-        self._stand_in: StandIn = StandIn(partition.indices, self._columns.size, earlier._stand_in if earlier else None)
+        self._stand_in = StandIn(partition.indices)
         self._built: tuple[int, sparse.csr_array] | None = None
+        self._take(offers)
 
-    def _serves(self, offers: Sequence[Rows]) -> bool:
-        """Whether this is the matrix for these choices, whose weights may have changed since it was made."""
-        return [rows.generator for rows in offers] == self._generators
+    def _take(self, offers: Sequence[Rows]) -> None:
+        self._generators = [rows.generator for rows in offers]
+        self._bandwidth, grown = 0, not self._pointers.size
+        for made, instant in {(rows.generator, rows.role != CONTROL) for rows in offers}:
+            if made.links.columns.size:
+                room = self._room[int(instant)]
+                for width, more in over_rows(_survey, room.size, made.links, self._partition.indices, room):
+                    self._bandwidth, grown = max(self._bandwidth, width), grown or more
+        if grown:
+            self._pointers = row_pointers(self._room[0] + self._room[1] + 1, self.shape[1])
+            self._columns, self._entries = (
+                np.empty(self._pointers[-1], self._pointers.dtype),
+                np.empty(self._pointers[-1]),
+            )
+            self._stand_in.wide = self._entries.size > WIDE * self.shape[0]
+        self._convolves = any(made.terms for made in self._generators)
+        self._action, self._steps = _NO_ACTION, [(np.nan, np.nan)]
+
+    def _for(self, offers: Sequence[Rows]) -> "PolicyMatrix":
+        """The matrix for these choices, whose weights may have changed."""
+        if [rows.generator for rows in offers] != self._generators:
+            if self.shape[0] < self.shape[1]:  # the ranks must agree anew on the entries that they exchange
+                return PolicyMatrix(offers)
+            self._take(offers)
+        return self
 
     def _select(self, offers: Sequence[Rows], action: Ints) -> bool:
         """Become the matrix of `action`; tell whether that changed anything."""
         steps = [(rows.shift, rows.scale) for rows in offers]
         before = self._action if steps == self._steps else _NO_ACTION
-        if before.size and (action == before).all():
+        if before.size and not np.count_nonzero(action != before):
             return False
         self._terms = {}
         for number, rows in enumerate(offers):
             self._copy(number, rows, action, before, 1.0)
-            taken = np.flatnonzero(action == number) if rows.generator.terms else _NO_ACTION
-            for rate, factor in rows.generator.terms if taken.size else ():
-                if factor not in self._terms:
-                    self._terms[factor] = np.zeros(action.size)
-                self._terms[factor][taken] += rate[taken] * rows.scale / self._diagonals[taken].clip(1e-300)
+            if rows.generator.terms and np.count_nonzero(taken := action == number):
+                share = np.divide(
+                    rows.scale, self._diagonals, out=np.zeros(action.size), where=taken & (self._diagonals > 0)
+                )
+                for rate, factor in rows.generator.terms:
+                    self._terms[factor] = self._terms[factor] + rate * share if factor in self._terms else rate * share
         self._action, self._steps, self.version = action, steps, next(_versions)
         return True
 
@@ -139,17 +152,17 @@ def canonical(matrix: sparse.csr_array) -> sparse.csr_array:
 
 
 @kernel
-def _survey(first: int, last: int, links: Links, rows: Ints, most: Ints) -> int:
-    """Raise `most` to each row's count of weights, and return the bandwidth."""
+def _survey(first: int, last: int, links: Links, rows: Ints, most: Ints) -> tuple[int, bool]:
+    """Raise `most` to each row's count of weights, and return the bandwidth and whether any was raised."""
     pointers, columns, weights = links
-    width = 0
+    width, raised = 0, False
     for i in range(first, last):
         count = 0
         for p in range(np.uintp(pointers[i]), np.uintp(pointers[i + 1])):
             if weights[p] != 0:
                 count, width = count + 1, max(width, abs(columns[p] - rows[i]))
-        most[i] = max(most[i], count)
-    return width
+        most[i], raised = max(most[i], count), raised or count > most[i]
+    return width, raised
 
 
 @kernel

@@ -19,7 +19,7 @@ Merit = Callable[[Ints, Floats], Floats]
 """Of the problems' numbers, which may repeat, and their trial points, shaped (variable, trial). -inf forbids."""
 
 _SAMPLES = {False: (5, 3, 3), True: (49, 17, 9)}  # along each of one, two or three variables, by thoroughness
-_BATCH = 32_768  # trials at once
+_BATCH = 16_384  # trials at once
 _ROUNDS = 200  # of refinement; every two at least quarter a bracket
 
 

@@ -17,17 +17,16 @@ from ..operators import Convolution, csr, row_pointers
 
 _NEGLIGIBLE = 0.1  # weight that may be dropped from a row, as a share of its sum
 _AFFORDABLE = 1.0  # the same for each axis of a convolution in several dimensions
-_WIDE = 32  # entries in a row from which it is thinned
+WIDE = 32  # entries in a row from which it is thinned
 _OCTAVES = 64
 
 
 class StandIn:
-    """Builds the stand-ins of matrices with these `rows` and so many `entries`, and reuses an `earlier` one's work."""
+    """Builds the stand-ins of matrices with these `rows`. `wide` tells whether their sparse part is thinned too."""
 
-    def __init__(self, rows: Ints, entries: int, earlier: "StandIn | None") -> None:
-        self._rows, self.wide = rows, entries > _WIDE * rows.size
-        self._lumped: MutableMapping[Convolution, tuple[int, sparse.csr_array]]
-        self._lumped = WeakKeyDictionary() if earlier is None else earlier._lumped
+    def __init__(self, rows: Ints) -> None:
+        self._rows, self.wide = rows, False
+        self._lumped: MutableMapping[Convolution, tuple[int, sparse.csr_array]] = WeakKeyDictionary()
 
     def build(self, matrix: sparse.csr_array, sums: Floats, terms: dict[Convolution, Floats]) -> sparse.csr_array:
         """The stand-in of `matrix` - Σ diag(weights)·T. Rows keep their diagonal first."""
@@ -64,7 +63,7 @@ class StandIn:
         return self._lumped[factor][1]
 
     def _thin(self, matrix: sparse.csr_array, sums: Floats) -> sparse.csr_array:
-        columns = np.empty((sums.size, _WIDE + 2 * int(matrix.shape[1]).bit_length()), dtype=matrix.indices.dtype)
+        columns = np.empty((sums.size, WIDE + 2 * int(matrix.shape[1]).bit_length()), dtype=matrix.indices.dtype)
         entries = np.zeros(columns.shape)
         over_rows(_lump_rows, sums.size, matrix.indptr, matrix.indices, matrix.data, sums, columns, entries)
         kept = entries != 0
@@ -120,7 +119,7 @@ def _lump_rows(
         columns[i, 0], entries[i, 0], count = row, 1.0, 1
         mass[:] = 0.0
         for p in range(start + 1, indptr[i + 1]):
-            if -data[p] * (_WIDE - 1) > 1:
+            if -data[p] * (WIDE - 1) > 1:
                 columns[i, count], entries[i, count] = indices[p], data[p]
                 count += 1
             elif data[p] != 0:

@@ -82,6 +82,11 @@ class Krylov:
             inverse, before = self._current(matrix), left
         return solution * unit
 
+    @property
+    def direct(self) -> bool:
+        """Whether the last solve was by factors of its own matrix."""
+        return self._inverse is not None and self._inverse.exact and self._followed < self._wear.version
+
     def _current(self, matrix: PolicyMatrix) -> Inverse:
         """The preconditioner to use now, rebuilt if that pays."""
         inverse = self._inverse
