@@ -41,7 +41,7 @@ def merton_consumption(name: str) -> Example:
         name=name,
         summary="Merton's consumption and portfolio problem, with a stock that can crash by 30%",
         problem=Problem(investor, boundary=lambda w: value / w, sense="max"),
-        grid=Grid(np.geomspace(0.25, 4, 101)),
+        grid=Grid(np.geomspace(0.25, 4, 201)),
         at=(1.0,),
         reference=value,
         source="The scalar maximisation to which power utility reduces the problem",
