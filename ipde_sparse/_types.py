@@ -18,3 +18,8 @@ def real_array(value: Any, kinds: str = "biuf") -> NDArray[Any] | None:
     except ValueError:
         return None
     return array if array.dtype.kind in kinds else None
+
+
+def erratic(count: int) -> Floats:
+    """Numbers that spread over (0, 1) in no step with any axis of a grid: multiples of the golden ratio."""
+    return np.mod(np.arange(1, count + 1) * 0.618034, 1)

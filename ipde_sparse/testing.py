@@ -91,13 +91,7 @@ def assert_generator(L: Any, grid: Any = None, *, conservative: ArrayLike = Fals
 
 
 def assert_comparison(
-    scheme: Any,
-    grid: Any = None,
-    *,
-    around: ArrayLike = 0.0,
-    trials: int = 3,
-    tol: float = 1e-8,
-    seed: int = 0,
+    scheme: Any, grid: Any = None, *, around: ArrayLike = 0.0, trials: int = 3, tol: float = 1e-8, seed: int = 0
 ) -> None:
     """Assert the comparison principle: raising the data never lowers the solution.
 
@@ -152,10 +146,6 @@ def observed_order(spacings: ArrayLike, errors: ArrayLike, *, at_least: float | 
         The mesh widths or time steps of two or more runs, in any order, and their errors.
     at_least : float, optional
         Raise `AssertionError`, with the table of errors, if the order is lower.
-
-    Returns
-    -------
-    float
 
     Examples
     --------
@@ -263,12 +253,7 @@ def _compare_solutions(bellman: Bellman, places: _Places, trials: int, tol: floa
 
 
 def _probe(
-    step: Callable[[Floats], Any],
-    grid: Any,
-    around: Floats,
-    trials: int,
-    tol: float,
-    random: np.random.Generator,
+    step: Callable[[Floats], Any], grid: Any, around: Floats, trials: int, tol: float, random: np.random.Generator
 ) -> None:
     __tracebackhide__ = True
     if around.ndim:

@@ -1,6 +1,7 @@
 import errno
 import json
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -145,6 +146,14 @@ def test_check_judges_a_bundle_as_an_equation(run):
         assert status == 1 and "control 1, row 1, column 0" in out
     Path("b/A_1.mtx").unlink()
     assert run("check b")[0] == 2
+
+
+def test_check_sees_the_entries_of_a_hidden_axis(run):
+    shutil.copytree(BUNDLES / "version-2", "b")
+    whole = np.loadtxt("b/A_0-multiplied-out.txt")
+    io.mmwrite("b/A_0_sparse.mtx", sparse.coo_array(np.diag([16.0] * 7 + [16 - whole[7].sum() - 0.125])))
+    (violation,) = run("check b --json")[1]["violations"]
+    assert (violation["row"], violation["value"]) == (7, pytest.approx(-0.125))
 
 
 @pytest.mark.parametrize(

@@ -100,10 +100,6 @@ def check_box(
     **options
         For `solve` or `solve_stationary`.
 
-    Returns
-    -------
-    BoxCheck
-
     Examples
     --------
     >>> from ipde_sparse import Control

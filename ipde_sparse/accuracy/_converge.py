@@ -69,10 +69,6 @@ def converge(
     **options
         For `solve` or `solve_stationary`.
 
-    Returns
-    -------
-    Convergence
-
     Examples
     --------
     >>> from ipde_sparse import BDF2, Control

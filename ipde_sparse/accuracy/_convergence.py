@@ -1,19 +1,16 @@
 """The result of a refinement study, and its table."""
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._types import Floats
 from ..model import describe_point
-from ..plotting import Refinement, draw_convergence
+from ..plotting import Figure, Refinement, draw_convergence
 from ..stepping import Solution
 from ._box import BoxCheck
 from ._probe import shown
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 
 class Row(NamedTuple):
@@ -77,7 +74,7 @@ class Convergence:
     notes: tuple[str, ...]
     _points: Floats = field(default_factory=lambda: np.zeros((1, 1)))  # by point and axis
 
-    def plot(self) -> "Figure":
+    def plot(self) -> Figure:
         """Draw the values and their changes, level by level; see `plotting.plot_convergence`."""
         return draw_convergence(self._refinement())
 

@@ -49,7 +49,7 @@ def with_steps(steps: Any, count: int) -> Any:
     return resampled(steps, count + 1) if np.ndim(steps) else count
 
 
-def step_count(steps: Any) -> int | None:
+def step_count(steps: Any) -> Any:
     return None if steps is None else len(steps) - 1 if np.ndim(steps) else int(steps)
 
 

@@ -168,9 +168,7 @@ def _coefficients(problem: Problem | Regimes, grid: Grid) -> Iterator[_Stated]:
             yield _domain(one, Coefficient(one.domain, grid, f"domain{where}"))
         data = {"initial value": one.initial}
         data |= {"lower obstacle": one.lower_obstacle, "upper obstacle": one.upper_obstacle}
-        yield from (
-            _Stated(Coefficient(value, grid, name + where)) for name, value in data.items() if value is not None
-        )
+        yield from (_Stated(Coefficient(x, grid, name + where)) for name, x in data.items() if x is not None)
         for number, control in enumerate(one.controls):
             owner = f"control {number if control.name is None else repr(control.name)}{where}"
             names = ("drift", "discount", "source", "diffusion", "volatility")

@@ -4,6 +4,7 @@ A bundle passes exactly when `load` takes it. Its matrices need not pass one by 
 some rows, or be singular alone, as a switch between regimes is.
 """
 
+import contextlib
 import itertools
 import os
 from argparse import Namespace
@@ -15,7 +16,7 @@ import numpy as np
 
 from ..engine.operators import Found, Violations, check_m_matrix, explain
 from ..errors import FormatError, MonotonicityError, ProblemError
-from ..formats import EQUATION, MANIFEST, Contents, check, load, read_manifest, read_matrix
+from ..formats import MANIFEST, load, read_equation, read_manifest, read_matrix
 from ._console import Console, Status, counted
 
 Findings = list[tuple[int | None, list[Found]]]  # by control
@@ -71,12 +72,10 @@ def _bundle(folder: Path) -> tuple[Findings, str | None]:
     try:
         load(folder)
     except (MonotonicityError, FormatError) as error:
-        try:
+        with contextlib.suppress(FormatError, MonotonicityError, ProblemError):
             findings = _entries(folder)
-        except (FormatError, MonotonicityError, ProblemError):
-            findings = []
-        if any(group.rows.size for _, groups in findings for group in groups):
-            return findings, None
+            if any(group.rows.size for _, groups in findings for group in groups):
+                return findings, None
         if isinstance(error, FormatError):
             raise
         return [], str(error)
@@ -84,16 +83,12 @@ def _bundle(folder: Path) -> tuple[Findings, str | None]:
 
 
 def _entries(folder: Path) -> Findings:
-    manifest = read_manifest(folder)
-    check(manifest, EQUATION, folder / MANIFEST)
-    contents = Contents(folder, manifest["format"], manifest["size"])
-    convolutions = [contents.convolution(entry) for entry in manifest["convolutions"]]
+    equation, _ = read_equation(folder, read_manifest(folder))
     findings: Findings = []
-    for number, control in enumerate(manifest["controls"]):
-        allowed = ~np.isinf(contents.vector(control["rhs"], manifest["size"]))
+    for number, (matrix, rhs) in enumerate(zip(equation["matrices"], equation["rhs"], strict=True)):
         groups = []
-        for rule, rows, columns, values in _found(contents.matrix(control["matrix"], convolutions)):
-            kept = allowed[rows] & (rule not in ("diagonal", "singular"))
+        for rule, rows, columns, values in _found(matrix):
+            kept = ~np.isinf(rhs[rows]) & (rule not in ("diagonal", "singular"))
             groups.append(Found(rule, rows[kept], columns[kept], values[kept]))
         findings.append((number, groups))
     return findings

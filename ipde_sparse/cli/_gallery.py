@@ -6,10 +6,9 @@ import textwrap
 from argparse import Namespace
 from typing import Any
 
-import numpy as np
-
 from .. import gallery
 from .._types import Floats
+from ..accuracy import step_count
 from ..assembly import assemble
 from ..formats import export, export_operators
 from ..stepping import Theta
@@ -20,17 +19,13 @@ def example_of(arguments: Namespace) -> gallery.Example:
     return gallery.get(arguments.problem, nodes=arguments.nodes, steps=arguments.steps)
 
 
-def step_count(example: gallery.Example) -> Any:
-    return np.size(example.steps) - 1 if isinstance(example.steps, np.ndarray) else example.steps
-
-
 def describe(example: gallery.Example) -> dict[str, Any]:
     return {
         "name": example.name,
         "summary": example.summary,
         "nodes": example.grid.shape,
         "horizon": example.horizon,
-        "steps": step_count(example),
+        "steps": step_count(example.steps),
         "at": example.at,
         "reference": example.reference,
         "source": example.source,
@@ -59,7 +54,7 @@ def _chosen(example: gallery.Example, dt: float | None, order: int) -> dict[str,
 
 def run_export(arguments: Namespace, console: Console) -> Status:
     example = example_of(arguments)
-    dt = None if example.horizon is None else example.horizon / step_count(example)
+    dt = None if example.horizon is None else example.horizon / step_count(example.steps)
     order = arguments.order or example.options.get("order", 2)
     system = assemble(example.problem, example.grid, t=dt or 0, order=order, chosen=_chosen(example, dt, order))
     options = {"format": arguments.format, "toeplitz": arguments.toeplitz}

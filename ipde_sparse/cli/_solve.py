@@ -158,8 +158,8 @@ def _picture(result: Solution | HowardResult, point: tuple[float, ...] | None) -
 
 
 def _lines(record: dict[str, Any], study: Convergence | None) -> list[str]:
-    def numbers(value: Any) -> str:
-        return ", ".join(f"{number:.8g}" for number in np.atleast_1d(value))
+    def numbers(value: Any, form: str = ".8g") -> str:
+        return ", ".join(format(number, form) for number in np.atleast_1d(value))
 
     facts = {}
     if "bundle" in record:
@@ -167,18 +167,15 @@ def _lines(record: dict[str, Any], study: Convergence | None) -> list[str]:
         facts["values"] = "from {:.8g} to {:.8g}".format(*record["range"])
     else:
         lines = [f"{record['name']}: {record['summary']}", *(["", repr(study), ""] if study else [])]
-        when = (
-            "stationary"
-            if record["horizon"] is None
-            else f"{counted(record['steps'], 'step')} to t = {record['horizon']:g}"
-        )
+        horizon = record["horizon"]
+        when = "stationary" if horizon is None else f"{counted(record['steps'], 'step')} to t = {horizon:g}"
         facts["grid"] = f"{'×'.join(map(str, record['nodes']))} nodes, {when}"
     if record["value"] is not None:
         notes = (f" ± {study.error:.1e}" if study else "") + " by regime" * np.ndim(record["value"])
         facts["value"] = f"{numbers(record['value'])}{notes} at {describe_point(record['at'])}"
     if record.get("reference") is not None:
         facts["reference"] = f"{numbers(record['reference'])} ({record['source']})"
-        facts["difference"] = ", ".join(f"{gap:+.1e}" for gap in np.atleast_1d(record["difference"]))
+        facts["difference"] = numbers(record["difference"], "+.1e")
     stats, finest = record["stats"], " on the finest grid" if study else ""
     facts["iterations"] = (
         f"{stats['policy_iterations']:,} policy, {stats['linear_iterations']:,} linear, "

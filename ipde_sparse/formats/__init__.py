@@ -2,23 +2,21 @@
 
 from ._export import export, export_operators, export_policy
 from ._files import FORMATS, read_matrix
-from ._load import Contents, load
-from ._manifest import EQUATION, MANIFEST, check, read_manifest
+from ._load import load, read_equation
+from ._manifest import MANIFEST, read_manifest
 from ._results import RESULT_FORMATS, read_result, write_result
 from ._target import Target
 
 __all__ = [
-    "EQUATION",
     "FORMATS",
     "MANIFEST",
     "RESULT_FORMATS",
-    "Contents",
     "Target",
-    "check",
     "export",
     "export_operators",
     "export_policy",
     "load",
+    "read_equation",
     "read_manifest",
     "read_matrix",
     "read_result",

@@ -26,6 +26,10 @@ def admit(shape: tuple[int, ...], entries: int, copies: int = 1) -> None:
     )
 
 
+def admit_bytes(size: float, what: str = "its contents") -> None:
+    require(size, what, "Check the file, or use a machine with more memory.")
+
+
 def real(array: Any) -> Any:
     """A dense or sparse array in double precision."""
     if array.dtype.kind not in "biuf":

@@ -57,16 +57,7 @@ def export(bellman: Bellman, folder: Folder, *, format: str = "mtx", toeplitz: b
     """
     _expect_bellman(bellman)
     bundle = _Bundle(format, bellman.matrices, toeplitz)
-    controls = [
-        {"matrix": bundle.matrix(f"A_{k}", matrix), "rhs": bundle.add(f"b_{k}", rhs)}
-        for k, (matrix, rhs) in enumerate(zip(bellman.matrices, bellman.rhs, strict=True))
-    ]
-    fields = {
-        "sense": bellman.sense,
-        "controls": controls,
-        "lower": None if bellman.lower is None else bundle.add("lower", bellman.lower),
-        "upper": None if bellman.upper is None else bundle.add("upper", bellman.upper),
-    }
+    fields = bundle.equation(bellman.rhs, bellman.sense, bellman.lower, bellman.upper)
     return bundle.write(folder, "bellman", fields, bellman._layout)
 
 
@@ -160,10 +151,8 @@ def export_policy(
 
     chosen = Operator(part, [(weights, convolution) for convolution, weights in weights_of.items()])
     bundle = _Bundle(format, [chosen], toeplitz)
-    controls = [{"matrix": bundle.matrix("A_0", chosen), "rhs": bundle.add("b_0", rhs)}]
-    fields = {"sense": bellman.sense, "controls": controls, "lower": None, "upper": None}
     layout = None if bellman._layout is None else bellman._layout._replace(names=(None,))
-    return bundle.write(folder, "policy", fields, layout)
+    return bundle.write(folder, "policy", bundle.equation([rhs], bellman.sense), layout)
 
 
 def _expect_bellman(bellman: Any) -> None:
@@ -227,7 +216,7 @@ class _Bundle:
 
         self._format, self._toeplitz = format, too_large(Convolution) if toeplitz is None else toeplitz
         self._resampled = self._toeplitz and too_large(Resampled)  # only then, since these need version 2
-        self._size = int(matrices[0].shape[0])
+        self._matrices = matrices
         self._items: dict[str, Any] = {}
         self._convolutions: list[Convolution] = []
 
@@ -252,6 +241,14 @@ class _Bundle:
             entry["terms"].append({"weights": reference, "convolution": self._convolutions.index(convolution)})
         return entry
 
+    def equation(self, rhs: Sequence[Floats], sense: str, lower: Any = None, upper: Any = None) -> dict[str, Any]:
+        controls = [
+            {"matrix": self.matrix(f"A_{k}", matrix), "rhs": self.add(f"b_{k}", rhs[k])}
+            for k, matrix in enumerate(self._matrices)
+        ]
+        sides = {name: None if x is None else self.add(name, x) for name, x in (("lower", lower), ("upper", upper))}
+        return {"sense": sense, "controls": controls, **sides}
+
     def _convolution(self, index: int, factor: Convolution) -> dict[str, Any]:
         entry: dict[str, Any] = {
             "kernel": self.add(f"kernel_{index}", factor.kernel.ravel()),
@@ -272,7 +269,7 @@ class _Bundle:
             "kind": kind,
             "format": self._format,
             "files": [MATLAB_FILE] if self._format == "mat" else list(self._items),
-            "size": self._size,
+            "size": int(self._matrices[0].shape[0]),
             **fields,
             "convolutions": convolutions,
             "names": [] if layout is None else [None if name is None else str(name) for name in layout.names or ()],

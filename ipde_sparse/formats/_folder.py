@@ -27,7 +27,7 @@ _LITTER = re.compile(
     r"|thumbs\.db|desktop\.ini|icon\r|lost\+found|\$recycle\.bin|system volume information",
     re.IGNORECASE,
 )
-_CURRENT_DIRECTORY, _EXCHANGE = -100, 2  # AT_FDCWD and RENAME_EXCHANGE of Linux
+_HERE, _EXCHANGE = -100, 2  # AT_FDCWD and RENAME_EXCHANGE of Linux
 
 
 @contextlib.contextmanager
@@ -112,9 +112,8 @@ def _fill(target: Path, staging: Path) -> None:
     if _old_files(target) is not None:
         raise FormatError(f"Another export filled {target} meanwhile. Export again to replace it.")
     # The manifest comes last, so that the folder is not a bundle until it is whole.
-    names = sorted(
-        (name for name in os.listdir(staging) if not _LITTER.fullmatch(name)), key=lambda name: name == MANIFEST
-    )
+    names = [name for name in os.listdir(staging) if not _LITTER.fullmatch(name)]
+    names.sort(key=lambda name: name == MANIFEST)
     try:
         for name in names:
             _rename(staging / name, target / name)
@@ -167,6 +166,4 @@ def _swap(target: Path, staging: Path) -> None:
 def _exchange(first: Path, second: Path) -> bool:
     """Swap two folders atomically, if the system and the file system can."""
     rename = getattr(ctypes.CDLL(None), "renameat2", None) if sys.platform == "linux" else None
-    if rename is None:
-        return False
-    return bool(rename(_CURRENT_DIRECTORY, bytes(first), _CURRENT_DIRECTORY, bytes(second), _EXCHANGE) == 0)
+    return rename is not None and rename(_HERE, bytes(first), _HERE, bytes(second), _EXCHANGE) == 0

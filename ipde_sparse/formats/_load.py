@@ -29,10 +29,6 @@ def load(folder: str | os.PathLike[str]) -> Bellman:
     folder : path
         Holds ``manifest.json``, which gives the format.
 
-    Returns
-    -------
-    Bellman
-
     Raises
     ------
     FormatError, SizeError
@@ -50,10 +46,22 @@ def load(folder: str | os.PathLike[str]) -> Bellman:
     """
     folder = Path(folder)
     manifest = read_manifest(folder)
+    try:
+        arguments, layout = read_equation(folder, manifest)
+        bellman = Bellman(**arguments)
+    except MonotonicityError as error:
+        raise type(error)(f"In {folder}: {error}") from None
+    except ProblemError as error:
+        raise FormatError(f"{folder} does not hold a usable equation. {error}") from None
+    bellman._layout = layout
+    return bellman
+
+
+def read_equation(folder: Path, manifest: dict[str, Any]) -> tuple[dict[str, Any], Layout | None]:
+    """The arguments of `Bellman`, which it has not yet judged, and the grid."""
     if manifest["kind"] == "operators":
         raise FormatError(f"{folder} holds L_h and J_h, not an equation. Read its files with read_matrix.")
-    path = folder / MANIFEST
-    stated = manifest.get("names")
+    path, stated = folder / MANIFEST, manifest.get("names")
     check(manifest, EQUATION, path)
     if extended := manifest["version"] > 1:
         check(manifest, ADDED_IN_2, path)
@@ -64,23 +72,15 @@ def load(folder: str | os.PathLike[str]) -> Bellman:
         raise FormatError(f"{path} lists no controls; an equation needs at least one.")
     require(64.0 * size * len(controls), f"The {size:,} unknowns that {path} announces", "Check its size.")
 
-    layout = _layout(manifest, path)
-    contents = Contents(folder, manifest["format"], size)
+    layout, contents = _layout(manifest, path), _Contents(folder, manifest["format"], size)
     rhs = [contents.vector(control["rhs"], size) for control in controls]
     lower, upper = (manifest[side] and contents.vector(manifest[side], size) for side in ("lower", "upper"))
-    try:
-        convolutions = [
-            (contents.resampled if extended and entry["hidden"] else contents.convolution)(entry)
-            for entry in manifest["convolutions"]
-        ]
-        matrices = [contents.matrix(control["matrix"], convolutions) for control in controls]
-        bellman = Bellman(matrices, rhs, sense=manifest["sense"], lower=lower, upper=upper)
-    except MonotonicityError as error:
-        raise type(error)(f"In {folder}: {error}") from None
-    except ProblemError as error:
-        raise FormatError(f"{folder} does not hold a usable equation. {error}") from None
-    bellman._layout = layout
-    return bellman
+    factors = [
+        contents.resampled(entry) if extended and entry["hidden"] else contents.convolution(entry)
+        for entry in manifest["convolutions"]
+    ]
+    matrices = [contents.matrix(control["matrix"], factors) for control in controls]
+    return {"matrices": matrices, "rhs": rhs, "sense": manifest["sense"], "lower": lower, "upper": upper}, layout
 
 
 def _layout(manifest: dict[str, Any], path: Path) -> Layout | None:
@@ -98,13 +98,11 @@ def _layout(manifest: dict[str, Any], path: Path) -> Layout | None:
     nodes = math.prod(axis.size for axis in axes) * (grid["regimes"] or 1)
     if nodes != manifest["size"]:
         raise FormatError(f"{path}: the grid has {nodes:,} nodes, but size is {manifest['size']:,}.")
-    names = tuple(
-        None if name is None else str(name) for name in manifest["names"] or [None] * len(manifest["controls"])
-    )
-    return Layout(axes, tuple(grid["periodic"]), grid["regimes"], names)
+    names = tuple(None if name is None else str(name) for name in manifest["names"])
+    return Layout(axes, tuple(grid["periodic"]), grid["regimes"], names or (None,) * len(manifest["controls"]))
 
 
-class Contents:
+class _Contents:
     """The arrays of a bundle, by the names that its manifest gives them."""
 
     def __init__(self, folder: Path, format: str, size: int) -> None:

@@ -3,6 +3,8 @@
 import json
 import os
 import re
+from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -15,48 +17,39 @@ SIGNATURE = "ipde_sparse"
 VERSION = 2
 
 
-class _Name:
-    """In a schema: the name of a file or variable of the bundle, never a path."""
+@dataclass(frozen=True)
+class _Kind:
+    """In a schema: the values that `accepts` takes."""
+
+    words: str
+    accepts: Callable[[Any], Any]
 
 
-class _Count:
-    """In a schema: a positive integer."""
-
-
-class _Label:
-    """In a schema: a control's name. Bundles exist in which the names 0 and False were not made text."""
-
+_NAME = _Kind(
+    "a plain file name inside the bundle", lambda x: type(x) is str and re.fullmatch(r"\w[\w.-]{0,200}", x, re.ASCII)
+)
+_COUNT = _Kind("a positive integer", lambda x: type(x) is int and 0 < x < 2**63)
+_INTEGER = _Kind("an integer", lambda x: type(x) is int)
+_NUMBER = _Kind("a number", lambda x: type(x) in (int, float))
+_FLAG = _Kind("true or false", lambda x: x in (0, 1))
+_LABEL = _Kind("text", lambda x: type(x) is str or x == 0)  # bundles exist in which 0 and False were not made text
 
 # A dict lists required fields, a list gives the form of every element, and a tuple lists alternatives.
-_HEAD = {"format": FORMATS, "kind": ("bellman", "policy", "operators"), "files": [_Name]}
-_MATRIX = {"sparse": _Name, "terms": [{"weights": _Name, "convolution": int}]}
-_CONVOLUTION = {
-    "kernel": _Name,
-    "extents": [_Count],
-    "shape": [_Count],
-    "edges": [[("absorb", "clamp", "wrap")]],
-}
-_GRID = {"order": "C", "regimes": (None, _Count), "periodic": [bool], "axes": [[float]]}
+_HEAD = {"format": FORMATS, "kind": ("bellman", "policy", "operators"), "files": [_NAME]}
+_MATRIX = {"sparse": _NAME, "terms": [{"weights": _NAME, "convolution": _INTEGER}]}
+_CONVOLUTION = {"kernel": _NAME, "extents": [_COUNT], "shape": [_COUNT], "edges": [[("absorb", "clamp", "wrap")]]}
+_GRID = {"order": "C", "regimes": (None, _COUNT), "periodic": [_FLAG], "axes": [[_NUMBER]]}
 EQUATION = {
-    "size": _Count,
+    "size": _COUNT,
     "sense": ("min", "max"),
-    "controls": [{"matrix": _MATRIX, "rhs": _Name}],
-    "lower": (None, _Name),
-    "upper": (None, _Name),
+    "controls": [{"matrix": _MATRIX, "rhs": _NAME}],
+    "lower": (None, _NAME),
+    "upper": (None, _NAME),
     "convolutions": [_CONVOLUTION],
-    "names": [(None, _Label)],
+    "names": [(None, _LABEL)],
     "grid": (None, _GRID),
 }
-ADDED_IN_2 = {"convolutions": [{"hidden": (None, {"axis": int, "nodes": _Count, "onto": _Name, "back": _Name})}]}
-_WORDS = {
-    _Name: "a plain file name inside the bundle",
-    _Count: "a positive integer",
-    int: "an integer",
-    float: "a number",
-    bool: "true or false",
-    str: "text",
-    _Label: "text",
-}
+ADDED_IN_2 = {"convolutions": [{"hidden": (None, {"axis": _INTEGER, "nodes": _COUNT, "onto": _NAME, "back": _NAME})}]}
 
 
 def dumps(manifest: dict[str, Any]) -> str:
@@ -96,7 +89,7 @@ def read_manifest(folder: Path) -> dict[str, Any]:
             raise ValueError(f"it is not valid JSON ({error})") from None
     if not isinstance(manifest, dict) or manifest.get("bundle") != SIGNATURE:
         raise FormatError(f'{path} is not the manifest of a bundle: it lacks "bundle": "{SIGNATURE}".')
-    check(manifest, {"version": _Count}, path)
+    check(manifest, {"version": _COUNT}, path)
     if manifest["version"] > VERSION:
         raise FormatError(
             f"{path} is of version {manifest['version']}, and this release reads bundles up to version "
@@ -127,31 +120,13 @@ def check(value: Any, schema: Any, path: Path, field: str = "") -> Any:
                 return []
             if not isinstance(value, list) or (isinstance(option[0], list) and value and type(value[0]) is not list):
                 return [check(value, option[0], path, field)]
-            if option == [float] and set(map(type, value)) <= {int, float}:  # axes can be long
+            if option == [_NUMBER] and set(map(type, value)) <= {int, float}:  # axes can be long
                 return value
             return [check(element, option[0], path, f"{field}[{index}]") for index, element in enumerate(value)]
         if option is None and value == []:
             return None
-        if option is bool and value in (0, 1):
-            return bool(value)
-        whole = option in (int, _Count) and type(value) is float and value.is_integer()
-        if _matches(meant := int(value) if whole else value, option):
-            return meant
-    wanted = " or ".join(map(_describe, options))
-    raise FormatError(f"{path}: {field} is {json.dumps(value)[:80]}; it must be {wanted}.")
-
-
-def _matches(value: Any, option: Any) -> bool:
-    if option is _Name:
-        return isinstance(value, str) and re.fullmatch(r"\w[\w.-]{0,200}", value, re.ASCII) is not None
-    if option is _Count:
-        return type(value) is int and 0 < value < 2**63
-    if option is _Label:
-        return isinstance(value, str) or value == 0
-    if option is float:
-        return type(value) in (int, float)
-    return type(value) is option if isinstance(option, type) else bool(value == option)
-
-
-def _describe(option: Any) -> str:
-    return "an object" if isinstance(option, dict) else _WORDS.get(option) or json.dumps(option)
+        meant = int(value) if option in (_INTEGER, _COUNT) and type(value) is float and value.is_integer() else value
+        if option.accepts(meant) if isinstance(option, _Kind) else meant == option:
+            return bool(meant) if option is _FLAG else meant
+    words = ["an object" if isinstance(x, dict) else getattr(x, "words", None) or json.dumps(x) for x in options]
+    raise FormatError(f"{path}: {field} is {json.dumps(value)[:80]}; it must be {' or '.join(words)}.")

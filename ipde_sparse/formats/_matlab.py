@@ -15,8 +15,7 @@ from typing import IO
 import numpy as np
 
 from ..errors import SizeError
-from ..parallel import require
-from ._arrays import Item, admit, check_compressed, real
+from ._arrays import Item, admit, admit_bytes, check_compressed, real
 
 _HEADER = 128
 _MATRIX, _COMPRESSED = 14, 15
@@ -24,7 +23,6 @@ _NUMERIC_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13}
 _CELL_CLASS, _STRUCT_CLASS, _SPARSE_CLASS, _LAST_NUMERIC_CLASS = 1, 2, 5, 15
 _MOST_MEMBERS = 1000  # a larger struct or cell array is a table of data, not a few matrices
 _COMPLEX, _LOGICAL = 0x800, 0x200
-_REMEDY = "Check the file, or use a machine with more memory."
 
 OTHER_KINDS = {
     b"MATLAB 7.3": "a MATLAB 7.3 file, which is HDF5",
@@ -52,7 +50,7 @@ def read(stream: IO[bytes], logical: bool = False) -> dict[str, Item]:
     order = {b"\x00\x01IM": "<", b"\x01\x00MI": ">"}.get(header[_HEADER - 4 :])
     if order is None:
         raise ValueError("it is truncated, or not a MATLAB file of level 5; write it with save('-v7', ...)")
-    require(4.0 * stream.seek(0, io.SEEK_END), "its contents", _REMEDY)
+    admit_bytes(4.0 * stream.seek(0, io.SEEK_END))
     stream.seek(_HEADER)
     items: dict[str, Item] = {}
     for kind, body in _elements(memoryview(stream.read()), order):
@@ -84,12 +82,9 @@ def _arrays(
     if is_numeric:
         elements[2] = (1, memoryview(b"x"))  # SciPy takes only ASCII names
         _check_numeric(elements, shape, kind == _SPARSE_CLASS, order)
-        pieces = [
-            b
-            for tag, part in elements
-            for b in (struct.pack(f"{order}II", tag, len(part)), part, bytes(-len(part) % 8))
-        ]
-        alone = b"".join([header, struct.pack(f"{order}II", _MATRIX, sum(map(len, pieces))), *pieces])
+        tag = struct.Struct(f"{order}II").pack
+        pieces = [b for code, part in elements for b in (tag(code, len(part)), part, bytes(-len(part) % 8))]
+        alone = b"".join([header, tag(_MATRIX, sum(map(len, pieces))), *pieces])
         value = loadmat(io.BytesIO(alone))["x"]
         yield name, real(value if isinstance(value, np.ndarray) else value.tocsr())
     elif len(parts) < _MOST_MEMBERS:
@@ -130,7 +125,7 @@ def _elements(data: memoryview, order: str) -> Iterator[tuple[int, memoryview]]:
 
 def _inflated(body: memoryview, order: str) -> tuple[int, memoryview]:
     _, size = struct.unpack(f"{order}II", zlib.decompressobj().decompress(body, 8))
-    require(4.0 * size, "a compressed variable", _REMEDY)
+    admit_bytes(4.0 * size, "a compressed variable")
     inflater = zlib.decompressobj()
     data = inflater.decompress(body, size + 16)
     if not inflater.eof:

@@ -8,8 +8,7 @@ from typing import IO, Any
 import numpy as np
 from scipy import sparse
 
-from ..parallel import require
-from ._arrays import Item, admit, check_compressed, real
+from ._arrays import Item, admit, admit_bytes, check_compressed, real
 
 NPY = b"\x93NUMPY"
 
@@ -55,8 +54,7 @@ def members(stream: IO[bytes]) -> dict[str, Any]:
     """The arrays of an archive, by name."""
     arrays = {}
     with zipfile.ZipFile(stream) as archive:
-        unpacked = sum(member.file_size for member in archive.infolist())
-        require(3.0 * unpacked, "its contents", "Check the file, or use a machine with more memory.")
+        admit_bytes(3.0 * sum(member.file_size for member in archive.infolist()))
         for member in archive.infolist():
             with archive.open(member) as content:
                 arrays[member.filename.removesuffix(".npy")] = _array(content, member.filename, member.file_size)
@@ -72,6 +70,6 @@ def _array(stream: IO[bytes], name: str, length: int) -> Any:
         raise ValueError(f"{name} holds pickled objects, which are never loaded")
     if math.prod(shape) * max(dtype.itemsize, 1) > length - stream.tell():
         raise ValueError(f"{name} is truncated: {length:,} bytes for shape {shape}")
-    require(length + 8.0 * math.prod(shape), name, "Check the file, or use a machine with more memory.")
+    admit_bytes(length + 8.0 * math.prod(shape), name)
     stream.seek(0)
     return npy.read_array(stream, allow_pickle=False)

@@ -10,8 +10,8 @@ from typing import IO, Any
 
 import numpy as np
 
-from ..parallel import require
 from . import _matlab, _npz
+from ._arrays import admit_bytes
 from ._files import reading
 from ._target import Target
 
@@ -134,7 +134,7 @@ def _read_csv(stream: IO[bytes]) -> Arrays:
     if "value" not in names[1:]:
         raise ValueError("it is not npz, MATLAB, or UTF-8 text with commas and a `value` column, as `save` writes")
     start = stream.tell()
-    require(12.0 * stream.seek(0, io.SEEK_END), "its contents", "Check the file, or use a machine with more memory.")
+    admit_bytes(12.0 * stream.seek(0, io.SEEK_END))
     if stream.seek(-1, io.SEEK_END) < start or stream.read(1) not in b"\r\n":
         raise EOFError
     stream.seek(start)

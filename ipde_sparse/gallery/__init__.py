@@ -53,7 +53,7 @@ def get(name: str, *, nodes: int | Sequence[int] | None = None, steps: int | Arr
         near = [known for known in _ENTRIES if text and text in known] or difflib.get_close_matches(text, _ENTRIES)
         advice = f"Did you mean {' or '.join(map(repr, near))}?" if near else f"It has {', '.join(_ENTRIES)}."
         raise ProblemError(f"The gallery has no problem called {name!r}. {advice}")
-    example = _ENTRIES[name](name)
+    example = replace(_ENTRIES[name](), name=name)
     if nodes is not None:
         example = replace(example, grid=with_counts(example.grid, _counts(nodes, example)))
     if steps is not None:

@@ -7,7 +7,7 @@ from ..model import Control, Grid, Jumps, Problem, Regimes
 from ._example import Example
 
 
-def income(name: str) -> Example:
+def income() -> Example:
     def household(wage: float) -> Problem:
         spend = Control(
             drift=lambda a, c: wage + 0.03 * a - c, source=lambda a, c: -1 / c, discount=0.05, choose={"c": (0.01, 2)}
@@ -15,7 +15,6 @@ def income(name: str) -> Example:
         return Problem(spend, boundary="constrained", sense="max")
 
     return Example(
-        name=name,
         summary="Consumption and saving with a borrowing limit, when income moves between two levels",
         problem=Regimes([household(0.1), household(0.2)], rates=[[-0.02, 0.02], [0.03, -0.03]]),
         grid=Grid(np.linspace(-0.02, 2, 500)),
@@ -25,7 +24,7 @@ def income(name: str) -> Example:
     )
 
 
-def merton_consumption(name: str) -> Example:
+def merton_consumption() -> Example:
     # A share c of the wealth w is consumed in a year, and a share p is held in the stock.
     crashes = Jumps(levy.Atoms([-0.3], [0.1]), size=lambda w, z, p: p * w * z, compensate="none")
     investor = Control(
@@ -38,7 +37,6 @@ def merton_consumption(name: str) -> Example:
     )
     value = -478.9092727
     return Example(
-        name=name,
         summary="Merton's consumption and portfolio problem, with a stock that can crash by 30%",
         problem=Problem(investor, boundary=lambda w: value / w, sense="max"),
         grid=Grid(np.geomspace(0.25, 4, 201)),
@@ -49,7 +47,7 @@ def merton_consumption(name: str) -> Example:
     )
 
 
-def regulator(name: str) -> Example:
+def regulator() -> Example:
     steer = Control(
         volatility=0.4,
         drift=lambda x, u: 0.2 * x + u,
@@ -59,7 +57,6 @@ def regulator(name: str) -> Example:
         choose={"u": (-6, 6)},
     )
     return Example(
-        name=name,
         summary="Linear regulator with quadratic costs, for an unstable state that jumps",
         problem=Problem(steer),
         grid=Grid(np.linspace(-4, 4, 401)),

@@ -6,7 +6,7 @@ from typing import Any
 from .._types import Floats
 from ..accuracy import Convergence, converge
 from ..model import Grid, Problem, Regimes
-from ..stepping import Solution, solve, solve_stationary
+from ..stepping import BDF2, Solution, solve, solve_stationary
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -41,7 +41,7 @@ class Example:
     (3.15, 3.149026)
     """
 
-    name: str
+    name: str = ""
     summary: str
     problem: Problem | Regimes
     grid: Grid
@@ -67,3 +67,9 @@ class Example:
 
     def __repr__(self) -> str:
         return f"Example({self.name!r}: {self.summary})"
+
+
+def in_time(*, grid: Grid, at: Any = None, options: Any = None, **stated: Any) -> Example:
+    """An example that is stepped by `BDF2`, and read at the origin unless `at` is given."""
+    options = {"stepping": BDF2(), **(options or {})}
+    return Example(grid=grid, at=at or (0.0,) * len(grid.axes), options=options, **stated)

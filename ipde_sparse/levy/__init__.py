@@ -15,14 +15,4 @@ from ._rule import Rule as Rule
 from ._rule import condense as condense
 from ._tempered import CGMY, Kou, VarianceGamma
 
-__all__ = [
-    "CGMY",
-    "NIG",
-    "Atoms",
-    "Density",
-    "FractionalLaplacian",
-    "Kou",
-    "Measure",
-    "Merton",
-    "VarianceGamma",
-]
+__all__ = ["CGMY", "NIG", "Atoms", "Density", "FractionalLaplacian", "Kou", "Measure", "Merton", "VarianceGamma"]

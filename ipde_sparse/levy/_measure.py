@@ -181,9 +181,8 @@ class Measure:
 
     def _observed_singularity(self) -> float:
         observed = max(-1.0, *(profile.singularity for profile in self._profiles))
-        return (
-            float(round(observed)) if observed < 1.5 and abs(observed - round(observed)) < 1e-4 else round(observed, 10)
-        )
+        whole = observed < 1.5 and abs(observed - round(observed)) < 1e-4
+        return float(round(observed)) if whole else round(observed, 10)
 
     def _check_singularity(self, declared: float) -> None:
         observed = self._observed_singularity()

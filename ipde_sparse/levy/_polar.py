@@ -35,10 +35,7 @@ def sphere(dim: int, level: int) -> tuple[Floats, Floats]:
         heights, bands = (part[level // 2 :] for part in roots_gegenbauer(level, (dim - 2) / 2))
         ring, arcs = sphere(dim - 1, level)
         around = (np.sqrt(1 - heights**2)[:, None, None] * ring).reshape(-1, dim - 1)
-        half, weights = (
-            np.column_stack([around, np.repeat(heights, len(ring))]),
-            np.outer(bands, arcs).ravel(),
-        )
+        half, weights = (np.column_stack([around, np.repeat(heights, len(ring))]), np.outer(bands, arcs).ravel())
     return np.concatenate([half, -half]), np.concatenate([weights, weights])
 
 

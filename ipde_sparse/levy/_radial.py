@@ -44,10 +44,7 @@ def bin_rule(
     stop = max(min(reach, profile.end), 2 * inner)
     knee = min(max(spacing / (_INNER_RATIO - 1), 2 * inner), stop)
     bend = min(max(spacing / coarsest, knee), stop) if coarsest else stop
-    parts = [
-        _geometric(inner, knee, _INNER_RATIO),
-        np.linspace(knee, bend, math.ceil((bend - knee) / spacing) + 1),
-    ]
+    parts = [_geometric(inner, knee, _INNER_RATIO), np.linspace(knee, bend, math.ceil((bend - knee) / spacing) + 1)]
     if bend < stop:
         parts.append(_geometric(bend, stop, 1 + coarsest))
     # The error of a bin goes like its width to the fourth, so this grading keeps the tail second order.

@@ -19,6 +19,11 @@ class Rule(NamedTuple):
     weights: Floats  # (q,), not negative
     small: Floats  # (q,), the share of each atom that counts as |z| ≤ 1
 
+    @classmethod
+    def joined(cls, rules: Iterable["Rule"], dim: int) -> "Rule":
+        empty = np.zeros((0, dim)), np.zeros(0), np.zeros(0)
+        return cls(*map(np.concatenate, zip(empty, *rules, strict=True)))
+
 
 def chunks(points: Floats, weights: Floats, small: Floats) -> Iterator[Rule]:
     """The atoms that have weight, `CHUNK` at a time."""
@@ -36,12 +41,12 @@ def gathered(rules: Iterable[Rule]) -> Iterator[Rule]:
     count = 0
     for rule in rules:
         if held and count + len(rule.weights) > CHUNK:
-            yield Rule(*map(np.concatenate, zip(*held, strict=True)))
+            yield Rule.joined(held, rule.points.shape[1])
             held, count = [], 0
         held.append(rule)
         count += len(rule.weights)
     if held:
-        yield Rule(*map(np.concatenate, zip(*held, strict=True)))
+        yield Rule.joined(held, rule.points.shape[1])
 
 
 _legendre = functools.cache(np.polynomial.legendre.leggauss)

@@ -3,11 +3,12 @@
 Every function returns the ``Figure`` and shows nothing: call ``pyplot.show()`` or ``figure.savefig(...)``.
 """
 
-from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
+from typing import Any, Protocol, runtime_checkable
 
 from ..errors import ProblemError
 from . import _sparsity
-from ._canvas import axes_or_new, figure_of
+from ._canvas import Axes, axes_or_new, figure_of
+from ._canvas import Figure as Figure
 from ._canvas import require_matplotlib as require_matplotlib
 from ._convergence_picture import Refinement as Refinement
 from ._convergence_picture import draw_convergence as draw_convergence
@@ -19,10 +20,6 @@ from ._view import Choices as Choices
 from ._view import View as View
 from ._view import axis_labels as axis_labels
 from ._view import view_of as view_of
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 __all__ = ["plot_convergence", "plot_policy", "plot_solution", "plot_sparsity", "plot_stopping", "plot_value"]
 
@@ -39,7 +36,7 @@ class _Convergence(Protocol):
     def _refinement(self) -> Refinement: ...
 
 
-def plot_solution(solution: _Solution, *, at: At = None, labels: Labels = None) -> "Figure":
+def plot_solution(solution: _Solution, *, at: At = None, labels: Labels = None) -> Figure:
     """The value, the chosen variables and the policy, for every regime. The same as ``solution.plot()``.
 
     Parameters
@@ -61,8 +58,8 @@ def plot_solution(solution: _Solution, *, at: At = None, labels: Labels = None) 
 
 
 def plot_value(
-    solution: _Solution, *, at: At = None, labels: Labels = None, regime: int | None = None, ax: "Axes | None" = None
-) -> "Figure":
+    solution: _Solution, *, at: At = None, labels: Labels = None, regime: int | None = None, ax: Axes | None = None
+) -> Figure:
     """The value, as curves or as a map, with the stopping region marked.
 
     Parameters
@@ -92,9 +89,9 @@ def plot_policy(
     at: At = None,
     labels: Labels = None,
     regime: int | None = None,
-    ax: "Axes | None" = None,
+    ax: Axes | None = None,
     variable: str | None = None,
-) -> "Figure":
+) -> Figure:
     """The best control at each node, by name, and where it is best to stop, to switch or to intervene.
 
     The parameters are those of `plot_value`, and `variable` names one of ``solution.chosen`` to draw instead; where
@@ -118,8 +115,8 @@ def plot_policy(
 
 
 def plot_stopping(
-    solution: _Solution, *, at: At = None, labels: Labels = None, regime: int | None = None, ax: "Axes | None" = None
-) -> "Figure":
+    solution: _Solution, *, at: At = None, labels: Labels = None, regime: int | None = None, ax: Axes | None = None
+) -> Figure:
     """Where to continue, to stop, to switch and to intervene. The parameters are those of `plot_value`.
 
     Examples
@@ -132,7 +129,7 @@ def plot_stopping(
     return _decisions(_one_panel(solution, at, labels, regime).without_controls(), "Stopping region", ax)
 
 
-def plot_convergence(study: _Convergence) -> "Figure":
+def plot_convergence(study: _Convergence) -> Figure:
     """The values of a refinement study with its stated error, and their changes. The same as ``study.plot()``.
 
     Examples
@@ -146,7 +143,7 @@ def plot_convergence(study: _Convergence) -> "Figure":
     return draw_convergence(study._refinement())
 
 
-def plot_sparsity(matrix: Any, *, ax: "Axes | None" = None) -> "Figure":
+def plot_sparsity(matrix: Any, *, ax: Axes | None = None) -> Figure:
     """Where a square matrix has entries: red for positive, blue for negative, darker for larger.
 
     Beyond 400 rows, a pixel shows the entry of largest size in its block. A large convolution is never formed:
@@ -187,7 +184,7 @@ def _one_panel(solution: _Solution, at: At, labels: Labels, regime: int | None) 
     return view
 
 
-def _decisions(view: View, title: str, ax: Any) -> "Figure":
+def _decisions(view: View, title: str, ax: Any) -> Figure:
     ax = axes_or_new(ax, *((5.5, 4.8) if len(view.axes) == 2 else (7, 2.2 + 0.3 * len(view.regimes))))
     draw_policy(ax, view, title)
     return figure_of(ax)

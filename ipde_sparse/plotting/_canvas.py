@@ -5,7 +5,10 @@ from typing import TYPE_CHECKING, Any
 from ..errors import ProblemError
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+else:
+    Axes = Figure = Any
 
 
 def require_matplotlib() -> None:
@@ -18,13 +21,13 @@ def require_matplotlib() -> None:
         ) from None
 
 
-def new_figure(width: float, height: float, detached: bool = False) -> "Figure":
+def new_figure(width: float, height: float, detached: bool = False) -> Figure:
     """A figure that ``pyplot.show`` will show or, if `detached`, one that needs no display and no closing."""
     require_matplotlib()
     if detached:
-        from matplotlib.figure import Figure
+        from matplotlib import figure
 
-        return Figure(figsize=(width, height), layout="constrained")
+        return figure.Figure(figsize=(width, height), layout="constrained")
     from matplotlib import pyplot
 
     return pyplot.figure(figsize=(width, height), layout="constrained")
@@ -38,7 +41,7 @@ def axes_or_new(ax: Any, width: float, height: float) -> Any:
     return ax
 
 
-def figure_of(ax: Any) -> "Figure":
+def figure_of(ax: Any) -> Figure:
     """The whole figure, also for axes inside a subfigure."""
     return ax.figure.figure
 

@@ -1,15 +1,12 @@
 """The picture of a refinement study: the values with their stated error, and the changes beside orders 1 and 2."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._types import Floats
-from ._canvas import new_figure
+from ._canvas import Figure, new_figure
 from ._view import axis_labels
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 
 class Refinement(NamedTuple):
@@ -26,7 +23,7 @@ class Refinement(NamedTuple):
     steady: bool
 
 
-def draw_convergence(study: Refinement, detached: bool = False) -> "Figure":
+def draw_convergence(study: Refinement, detached: bool = False) -> Figure:
     figure = new_figure(9.5, 3.9, detached)
     left, right = figure.subplots(1, 2)
     levels, many = np.arange(len(study.nodes)), len(study.points) > 1

@@ -1,22 +1,19 @@
 """The picture of a density. An atom is cut off, and labelled with its mass, so that it does not flatten the rest."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from .._types import Floats
-from ._canvas import new_figure
+from ._canvas import Figure, new_figure
 from ._pictures import draw_curves, finish, paint_map
 from ._view import At, Labels, view_of
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 
 def draw_distribution(
     axes: Sequence[Floats], density: Floats, mass: Floats, time: float | None, at: At = None, labels: Labels = None
-) -> "Figure":
+) -> Figure:
     """`density` and `mass` have one axis for each of `axes`, after one for the regimes if there are such."""
     from scipy.ndimage import median_filter
 

@@ -1,16 +1,13 @@
 """Pictures of a solution. Each node colours its own cell, so graded grids are drawn to scale."""
 
 import itertools
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from .._types import Floats
-from ._canvas import literal, new_figure
+from ._canvas import Figure, literal, new_figure
 from ._view import GIVEN, MOVE, STOP, View
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 # Paul Tol's colours, which stay apart under colour blindness; stopping is grey, and moves are pale.
 _CONTROLS = ("#4477aa", "#ee6677", "#228833", "#ccbb44", "#66ccee", "#aa3377")
@@ -18,7 +15,7 @@ _MOVES = ("#bbccee", "#ffcccc", "#ccddaa", "#eeeebb", "#cceeff", "#ddbbdd")
 _STOPPED = "#c8c8c8"
 
 
-def draw_solution(view: View, detached: bool = False) -> "Figure":
+def draw_solution(view: View, detached: bool = False) -> Figure:
     """The value, each chosen variable, and the policy where there is a choice."""
     count, names = len(view.regimes), list(view.chosen)
     panels = 1 + len(names) + view.has_choice

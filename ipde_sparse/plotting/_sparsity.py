@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._types import Floats
+from .._types import Floats, erratic
 from ..engine.operators import Convolution, Resampled, split_operator
 from ..errors import ProblemError
 
@@ -50,9 +50,7 @@ def _entries(part: sparse.csr_array, terms: list[tuple[Floats, Convolution]], co
         active = np.flatnonzero(weights)
         # Three rows from every block, in no step with any axis of the grid.
         starts = np.searchsorted(active, -(-np.arange(count + 1) * size // count))
-        picks = starts[:-1, None] + np.diff(starts)[:, None] * (np.arange(1, 3 * count + 1) * 0.618034 % 1).reshape(
-            -1, 3
-        )
+        picks = starts[:-1, None] + np.diff(starts)[:, None] * erratic(3 * count).reshape(-1, 3)
         rows = np.unique(active[picks[np.diff(starts) > 0].astype(int)])
         # On a hidden axis an entry is a sum over several offsets, so none is left out; fewer rows make up for that.
         whole = isinstance(factor, Resampled)

@@ -41,9 +41,7 @@ class Derivative:
     def __call__(self, *point: ArrayLike) -> Any:
         """Cubic between nodes, and linear where a cubic would reach into another region."""
         points = coordinates_of(self.grid, point)
-        cubic: Any = 0.0
-        linear: Any = 0.0
-        total: Any = 0.0
+        cubic = linear = total = np.float64(0)
         for index, weight, _ in neighbours(self.grid, points, 2):
             region = self._regions[index]
             weight = weight.clip(0) * np.where(region == OUTSIDE, _FAINT, 1)

@@ -144,10 +144,8 @@ class Travel:
             x if wraps else x.clip(*own[[0, -1]]) for x, own, wraps in zip(lines, grid.axes, grid.periodic, strict=True)
         ]
         inside = np.meshgrid(*lines, indexing="ij")
-        nearest = (
-            ...,
-            *np.ix_(*(np.searchsorted((own[1:] + own[:-1]) / 2, x) for x, own in zip(lines, grid.axes, strict=True))),
-        )
+        cells = [np.searchsorted((own[1:] + own[:-1]) / 2, x) for x, own in zip(lines, grid.axes, strict=True)]
+        nearest = (..., *np.ix_(*cells))
         values = interpolate(grid, solution.values, inside).reshape(-1, grid.size)
         for row, regime in zip(values, scheme.regimes, strict=True):
             boundary, one = regime.setting.boundary, regime.problem

@@ -55,9 +55,8 @@ def lattice_part(sizes: Sizes, slopes: Floats, nodes: Nodes, boundary: Boundary,
 
     moments = settled_on_edges(kernel.moments(), sizes.measure, boundary, nodes.rows)
     crossing = _crossing(reached, sizes, nodes, boundary) if reached else None
-    return JumpPart(
-        None, (factor,) if factor.mass else (), leaving, inflow if flows else exterior.inflow, moments, crossing
-    )
+    factors = (factor,) if factor.mass else ()
+    return JumpPart(None, factors, leaving, inflow if flows else exterior.inflow, moments, crossing)
 
 
 def _crossing(reached: list[tuple[Rule, Floats]], sizes: Sizes, nodes: Nodes, boundary: Boundary) -> Flags:

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._types import EPS, Flags, Floats
+from ..._types import EPS, Flags, Floats, erratic
 from ...engine.operators import Convolution, Resampled
 from ...levy import Atoms, Measure, Rule, condense
 from ...model import Field, Grid, Jumps
@@ -22,7 +22,7 @@ from ..local import Moments
 from ._convolved import lattice_part
 from ._hidden_axis import Coordinate, averages, kernel, readings
 from ._quadrature import JumpPart, negligible, settled_on_edges
-from ._scattered import scattered_part
+from ._scattered import Scatter
 from ._sizes import Sizes
 
 _WORTHWHILE = 8_000  # nodes times the root of those on the axis, which is about how a scattered matrix grows
@@ -54,7 +54,7 @@ def graded_part(
             parts.append(stretch.part(free))
             rest &= ~stretch.rows
     if rest.any():
-        parts.append(scattered_part(sizes, slopes, nodes, boundary, free & _on_rows(nodes, axis, rest), t))
+        parts.append(Scatter(sizes, slopes, nodes, boundary, t).part(free & _on_rows(nodes, axis, rest)))
     return functools.reduce(_sum, parts)
 
 
@@ -69,9 +69,7 @@ class _Jumps:
         self.coarse = self._sampled(0.5, 1.0, cells=False)
 
     def _sampled(self, spacing: float, reach: float, cells: bool) -> tuple[Rule, Floats]:
-        empty = Rule(np.zeros((0, 1)), np.zeros(0), np.zeros(0))
-        rules = self.sizes.measure._quadrature(spacing, reach, cells=cells)
-        rule = Rule(*map(np.concatenate, zip(empty, *rules, strict=True)))
+        rule = Rule.joined(self.sizes.measure._quadrature(spacing, reach, cells=cells), 1)
         return rule, self.sizes.at(self.t, self._state, rule.points)[self.axis, 0] / self._unit
 
     def fine(self, step: float, length: float) -> tuple[Rule, Floats]:
@@ -81,7 +79,7 @@ class _Jumps:
     def proportional(self) -> bool:
         """Judged on all atoms of a coarse quadrature at a few nodes, and on a few at every node."""
         (rule, g), grid = self.coarse, self.sizes.grid
-        few = np.r_[0, grid.size - 1, np.arange(1, 16) * 0.618034 % 1 * grid.size].astype(np.int64)
+        few = np.r_[0, grid.size - 1, erratic(15) * grid.size].astype(np.int64)
         heaviest = np.argsort(-rule.weights * np.minimum(g**2, 1))[:16:2]
         for nodes, atoms in ((few, np.arange(g.size)), (np.arange(grid.size), np.r_[heaviest, g.argmin(), g.argmax()])):
             for index, sizes in self.sizes._sampled(self.t, nodes, rule.points[atoms]):
@@ -181,7 +179,7 @@ class _Stretch:
         bins = np.floor(np.log1p(lengths / self._finest) / np.log(_RATIO) + lengths / (4 * self._near))
         atoms = _Condensed(*condense(z, weights[order], np.copysign(bins + 1 + (np.abs(z) > 1), z), 2), self._measure)
         sizes = Sizes(dataclasses.replace(jumps.sizes.jumps, measure=atoms), nodes.grid, jumps.sizes.owner)
-        return scattered_part(sizes, np.eye(nodes.dim)[self._axis], nodes, self._boundary, rows, jumps.t)
+        return Scatter(sizes, np.eye(nodes.dim)[self._axis], nodes, self._boundary, jumps.t).part(rows)
 
     def _far_part(self) -> tuple[JumpPart, Floats]:
         """The factor with what leaves and comes in, and the variance that it adds in each row."""

@@ -24,8 +24,7 @@ _DIRECT = 700  # offsets to a side up to which a direct sum beats the FFT
 
 class Inflow:
     def __init__(self, factor: Convolution, far: LongJumps, nodes: Nodes, boundary: Boundary) -> None:
-        self._factor, self._nodes, self._boundary = factor, nodes, boundary
-        self._far = far
+        self._factor, self._far, self._boundary = factor, far, boundary
         self._owned = slice(nodes.first, nodes.first + nodes.size)
         self.leaving = factor.leaving[self._owned] + far.mass
         self._constant = boundary.constant if self.leaving.any() else 0.0
@@ -55,9 +54,8 @@ def _reached(factor: Convolution, axis: int) -> tuple[Ints, Ints]:
     """The steps past the low and the high end that jumps reach. The boundary value need not exist elsewhere."""
     others, (low, high) = tuple(set(range(factor.kernel.ndim)) - {axis}), factor.edges[axis]
     used = np.flatnonzero(factor.kernel.any(axis=others)) - factor.kernel.shape[axis] // 2
-    return np.arange(1, 1 - used.min(initial=0) * (low == "absorb")), np.arange(
-        1, 1 + used.max(initial=0) * (high == "absorb")
-    )
+    below, above = -used.min(initial=0) * (low == "absorb"), used.max(initial=0) * (high == "absorb")
+    return np.arange(1, 1 + below), np.arange(1, 1 + above)
 
 
 class _Line:
@@ -73,10 +71,8 @@ class _Line:
         self._shape: tuple[int, ...] = np.broadcast_to(0, grid.shape).swapaxes(axis, -1).shape
 
     def inflow(self, t: float) -> Floats:
-        total = np.zeros(self._shape)
-        _add_reached(
-            self._reversed, self._places, self._boundary.at(t, self._points), total.reshape(-1, self._shape[-1])
-        )
+        total, values = np.zeros(self._shape), self._boundary.at(t, self._points)
+        _add_reached(self._reversed, self._places, values, total.reshape(-1, self._shape[-1]))
         return total.swapaxes(self._axis, -1)
 
 
@@ -113,9 +109,7 @@ class _Lattice:
         level = _farthest(levels)
         self._outside = level > 0
         self._level, self._reach = level[self._outside], _farthest(reaches)
-        self._points = [
-            np.broadcast_to(x, self._shape)[self._outside] for x in np.meshgrid(*lines, indexing="ij", sparse=True)
-        ]
+        self._points = [np.broadcast_to(x, self._shape)[self._outside] for x in np.ix_(*lines)]
         self._shells: dict[tuple[int, int], Convolution] = {}
 
     def inflow(self, t: float) -> Floats:
@@ -146,8 +140,4 @@ def _level(distance: Ints, radius: int) -> Ints:
 
 
 def _farthest(levels: list[Ints]) -> Ints:
-    grids = np.meshgrid(*levels, indexing="ij", sparse=True)
-    out = grids[0]
-    for other in grids[1:]:
-        out = np.maximum(out, other)
-    return out
+    return functools.reduce(np.maximum, np.ix_(*levels))

@@ -13,6 +13,7 @@ from scipy import sparse
 
 from ..._types import Floats
 from ...engine.operators import csr
+from ...levy import Rule
 from ..geometry import Boundary
 from ._panels import Panels, pointwise
 from ._sizes import Sizes
@@ -45,8 +46,8 @@ class LongJumps:
         (line,), span = grid.axes, grid._length(0) * grid.size / (grid.size - 1)  # where the kernel ends
         gap = span / _TEETH
         self._states = np.arange(line[0], line[-1], gap)
-        rules = list(sizes.measure._quadrature(gap, _WIDTHS * span, cells=True))
-        jumps, weights = np.concatenate([r.points[:, 0] for r in rules]), np.concatenate([r.weights for r in rules])
+        rule = Rule.joined(sizes.measure._quadrature(gap, _WIDTHS * span, cells=True), 1)
+        jumps, weights = rule.points[:, 0], rule.weights
         past = np.zeros(jumps.size, dtype=bool)
         for direction, edge in zip((-1, 1), self._boundary.edges[0], strict=True):
             teeth = direction * jumps / gap - _TEETH
@@ -54,9 +55,8 @@ class LongJumps:
             on_comb = leaves & (teeth < _TEETH * _WIDTHS)
             past |= leaves & ~on_comb
             if on_comb.any():
-                comb = (weights[on_comb] @ _lagrange(np.arange(teeth[on_comb].max() + 4), teeth[on_comb], 4))[
-                    ::direction
-                ]
+                shares = _lagrange(np.arange(teeth[on_comb].max() + 4), teeth[on_comb], 4)
+                comb = (weights[on_comb] @ shares)[::direction]
                 first = _TEETH if direction > 0 else 1 - _TEETH - comb.size
                 self._combs.append((line[0] + gap * (first + np.arange(comb.size + self._states.size - 1)), comb))
         self._jumps, self._weights = jumps[None, past], weights[past]

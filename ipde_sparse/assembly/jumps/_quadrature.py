@@ -66,12 +66,8 @@ def settled_on_edges(moments: Moments, measure: Measure, boundary: Boundary, row
     """On sides where the state can rest, summable small jumps are a drift alone, since a diffusion would cross."""
     if not 0 <= measure.singularity < 1 or not (boundary.has("constrained") or boundary.has("outside")):
         return moments
-    diffusion, drift, balance, shape = (
-        dict(moments.diffusion),
-        [*moments.drift],
-        [*moments.balance],
-        boundary.grid.shape,
-    )
+    diffusion, drift, balance = dict(moments.diffusion), [*moments.drift], [*moments.balance]
+    shape = boundary.grid.shape
     for axis, (index, kinds) in enumerate(zip(np.unravel_index(rows, shape), boundary.kinds, strict=True)):
         low, high = (kind in ("constrained", "outside") for kind in kinds)
         edge = (low & (index == 0)) | (high & (index == shape[axis] - 1))

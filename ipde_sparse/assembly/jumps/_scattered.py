@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._types import Flags, Floats, Ints
+from ..._types import Flags, Floats, Ints, erratic
 from ...engine.operators import csr
 from ...levy import Rule, condensed
 from ...model import UNCHOSEN, Chosen
@@ -32,10 +32,6 @@ _REMEDY = (
     "Use fewer nodes, or coordinates in which the size does not depend on the state (such as logarithms) "
     "with uniform axes, where the FFT applies; a state-dependent `rate` keeps the FFT."
 )
-
-
-def scattered_part(sizes: Sizes, slopes: Floats, nodes: Nodes, boundary: Boundary, free: Flags, t: float) -> JumpPart:
-    return Scatter(sizes, slopes, nodes, boundary, t).part(free)
 
 
 class _Beyond(NamedTuple):
@@ -117,8 +113,7 @@ class Scatter:
         if measure.dim == 1 and self._cuts:  # a discontinuity asks for the mesh, and for condensed bins with sharp ends
             cells = 0 if sizes.variables else 2
         resolution = np.clip(cells * finest, least * widths, most * widths)
-        empty = Rule(np.zeros((0, measure.dim)), np.zeros(0), np.zeros(0))
-        rule = Rule(*map(np.concatenate, zip(empty, *sizes.rules(slopes, resolution, spans), strict=True)))
+        rule = Rule.joined(sizes.rules(slopes, resolution, spans), measure.dim)
         if measure.dim > 1 or not measure._is_spread:
             return rule
         count = max((grid.shape[axis] for axis in self._moving), default=1)
@@ -182,16 +177,13 @@ class Scatter:
     def _refuse_if_large(self, rows: Ints, chosen: Chosen, scratch: Floats) -> None:
         """Judge the matrix by a few of its rows."""
         if rows.size * self._rule.weights.size > 500_000:
-            sample = (np.arange(1, 17) * 0.618034 % 1 * rows.size).astype(int)  # in no step with any axis
+            sample = (erratic(16) * rows.size).astype(int)
             found = self._landed(rows[sample], {name: x[sample] for name, x in chosen.items()}, scratch, True)
             counts = [(landed.columns.size, beyond.rows.size) for _, landed, beyond in found]
             entries, leavers = np.sum(counts, axis=0) / sample.size * rows.size
-            require(
-                48 * entries
-                + self._boundary.timed * leavers * 8 * max(2 + self._nodes.dim, 12 * (self._nodes.dim == 1)),
-                f"The jump matrix of {self._sizes.owner} ({rows.size:,} rows, about {entries:.2g} entries)",
-                _REMEDY,
-            )
+            kept = self._boundary.timed * leavers * 8 * max(2 + self._nodes.dim, 12 * (self._nodes.dim == 1))
+            what = f"The jump matrix of {self._sizes.owner} ({rows.size:,} rows, about {entries:.2g} entries)"
+            require(48 * entries + kept, what, _REMEDY)
 
     def _landed(
         self, rows: Ints, chosen: Chosen, vector: Floats, matrix: bool
@@ -201,8 +193,7 @@ class Scatter:
         length, compensated = max(1, _PAIRS // max(1, rule.weights.size)), sizes.compensated(rule)
         for first in range(0, rows.size, length):
             chunk = slice(first, first + length)
-            own = nodes.first + rows[chunk].astype(np.int64)
-            states = [line[i] for line, i in zip(nodes.grid.axes, np.unravel_index(own, nodes.grid.shape), strict=True)]
+            own, states = nodes.first + rows[chunk].astype(np.int64), [*nodes.positions(rows[chunk])]
             jumps = sizes.checked(self._t, states, rule.points, {name: chosen[name][chunk] for name in sizes.variables})
             atoms, drift = Atoms(jumps, rule.weights[None], rule.small, compensated), np.zeros((own.size, nodes.dim))
             for axis, end in self._cuts:

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
-from ..._types import Flags, Floats, Ints
+from ..._types import Flags, Floats, Ints, erratic
 from ...errors import ProblemError
 from ...levy import Rule
 from ...model import UNCHOSEN, Chosen, Grid, Jumps, Signature, call, describe_point, real_values, signature
@@ -91,7 +91,7 @@ class Sizes:
         rays = np.vstack([np.eye(dim), np.cos(np.outer([1, 2], np.arange(1, dim + 1)))][: min(dim, 2)])
         rays = np.vstack([rays, -rays])
         probes = (_PROBE_RADII[:, None, None] * rays).reshape(-1, dim)
-        few = np.r_[0, grid.size - 1, np.arange(1, 8) * 0.618034 % 1 * grid.size].astype(np.int64)
+        few = np.r_[0, grid.size - 1, erratic(7) * grid.size].astype(np.int64)
         self._check_vanishing(t, few, rays)
         same = True
         for rule in self.measure._quadrature(0.5, 1.0):

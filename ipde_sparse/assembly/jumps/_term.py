@@ -13,7 +13,7 @@ from ._convolved import lattice_part
 from ._graded import graded_part
 from ._integrability import check_tails
 from ._quadrature import JumpPart, Trial
-from ._scattered import Scatter, scattered_part
+from ._scattered import Scatter
 from ._sizes import Ranges, Sizes
 
 
@@ -87,7 +87,7 @@ class JumpTerm:
             self._built = t, None, part._replace(factors=tuple(map(self._kernels.shared, part.factors)))
         else:
             graded = graded_part(sizes, slopes, invariant, nodes, self._boundary, free, t)
-            self._built = t, free, graded or scattered_part(sizes, slopes, nodes, self._boundary, free, t)
+            self._built = t, free, graded or Scatter(sizes, slopes, nodes, self._boundary, t).part(free)
         return self._built[2]
 
     def trial(self, t: float, rows: Ints, chosen: Chosen, values: Floats) -> Trial:
