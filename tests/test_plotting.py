@@ -197,3 +197,9 @@ def test_many_points_are_drawn_along_the_axis_on_which_they_differ():
     waves, x = Problem(Control(diffusion=1, discount=1, source=np.cos)), np.linspace(0, 3, 7)
     ax = ipde.converge(waves, Grid(np.arange(16) * np.pi / 8, periodic=True), at=x).plot().axes[0]
     np.testing.assert_allclose(ax.lines[0].get_data(), [x, np.cos(x) / 2], atol=1e-4)
+
+
+def test_a_control_named_zero_keeps_its_name():
+    controls = [ipde.Control(drift=way, source=1, name=name) for way, name in ((1, 7), (-1, 0))]
+    solution = ipde.solve_stationary(ipde.Problem(controls, boundary=0), ipde.Grid(np.linspace(-1, 1, 10)))
+    assert [text.get_text() for text in plotting.plot_policy(solution).axes[0].get_legend().get_texts()] == ["7", "0"]

@@ -45,7 +45,7 @@ def cash_management() -> Example:
     down = Impulse(lambda x, y: y, lambda x, y: 0.3 + 0.1 * (x - y), choose={"y": (-2, lambda x: x)}, name="take out")
     return Example(
         summary="A cash balance that is kept near zero by transfers with fixed and proportional costs",
-        problem=Problem(cash, boundary=[(Slope(-0.2), Slope(0.1))], interventions=[up, down]),
+        problem=Problem(cash, boundary="constrained", interventions=[up, down]),
         grid=Grid(np.linspace(-2, 2, 201)),
         at=(0.0,),
         reference=3.922471225,
