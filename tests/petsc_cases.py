@@ -4,6 +4,7 @@ Usage: ``mpiexec -n 2 python petsc_cases.py FOLDER``. Each rank leaves its resul
 """
 
 import contextlib
+import dataclasses
 import pickle
 import sys
 from pathlib import Path
@@ -120,6 +121,39 @@ def drift_alone(**options):
     return ipde.solve_stationary(Problem(control), box(60, 60), **options)
 
 
+def continuous_controls(**options):
+    """The best value is on a bound, or on the kink of the source, so that every search finds the same."""
+    control = Control(
+        diffusion=0.1,
+        drift=[lambda x, y, q: q, 0.2],
+        discount=0.5,
+        source=lambda x, y, q: np.sin(3 * x + y) + 0.3 * abs(q),
+        jumps=Jumps(levy.Merton(1, 0, 0.3), axis=0, rate=lambda x, y, q: 1 + q),
+        choose={"q": (-1, 1)},
+    )
+    return ipde.solve_stationary(
+        Problem(control, boundary=[(ipde.Slope(1), ipde.Outside(0)), 0]), box(17, 7), **options
+    )
+
+
+def moved(**fields):
+    """Impulses and pushes that land on the other rank."""
+    control = Control(diffusion=0.1, source=lambda x, y: 3 * (x - 0.4) ** 2 + y)
+    best = ipde.Impulse([lambda x, y, z: z, 0.1], lambda x, y, z: 0.2 + 0.1 * abs(z - x), choose={"z": (-1, 1)})
+    return Problem(control, interventions=[best, ipde.Push([0.3, -1], 0.4)], **fields)
+
+
+def events_and_interventions(**options):
+    event = ipde.Event([0, 0.4, 1], to=[lambda x, y: -0.9 * x, lambda x, y: y], factor=1.1, upper=0.5)
+    return ipde.solve(moved(initial=put, events=event), box(17, 7), 1, 5, stepping=ipde.BDF2(), **options)
+
+
+def long_run_average(**options):
+    """With the average for its values, since that is what the bound is on."""
+    solution = ipde.solve_ergodic(moved(), box(17, 7), **options)
+    return dataclasses.replace(solution, values=np.full((17, 7), solution.average))
+
+
 def failure_on_the_coarser_grid(**options):
     source = lambda x: np.where((x > 0.5) & (x[1] - x[0] > 0.01), np.nan, 1)
     problem = Problem([Control(diffusion=a, source=source) for a in (1, 2)], boundary=0)
@@ -141,6 +175,9 @@ SOLVED = [
     sizes_that_differ_by_half,
     jumps_in_the_price_and_on_a_graded_axis,
     drift_alone,
+    continuous_controls,
+    events_and_interventions,
+    long_run_average,
     failure_on_the_coarser_grid,
 ]
 
@@ -179,7 +216,19 @@ def singular(**options):
     ipde.solve_stationary(Problem(Control(diffusion=1, source=1)), box(21), **options)
 
 
+def free_cycle_in_one_half(**options):
+    moves = [ipde.Push(way, lambda x: 1.0 * (x < 0.5)) for way in (1, -1)]
+    ipde.solve_stationary(Problem(Control(diffusion=1, discount=1), interventions=moves), box(21), **options)
+
+
+def no_choice_in_one_half(**options):
+    control = Control(drift=lambda x, q: q, discount=1, choose={"q": (0.1, 1)})
+    ipde.solve_stationary(Problem(control, boundary="constrained"), box(21), **options)
+
+
 REFUSED = [
+    free_cycle_in_one_half,
+    no_choice_in_one_half,
     nan_in_one_half,
     users_own_error,
     error_just_before_the_coarser_grid,
