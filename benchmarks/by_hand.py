@@ -41,7 +41,7 @@ def our_put(volatility, drift=RATE, boundary=put, jumps=None):
 def upwind(wealth, income, mixing, banded=False):
     """The implicit upwind scheme of Achdou et al. (2022) with the first-order condition c = v'^(-1/2).
 
-    Arrays are shaped (wealth, income), and `mixing` is the generator of income. Returns the value and the generator.
+    Arrays are shaped (wealth, income), and `mixing` is the generator of income.
     """
     h, count = wealth[1] - wealth[0], income.size
     earned = income + INTEREST * wealth[:, None]
@@ -69,7 +69,7 @@ def upwind(wealth, income, mixing, banded=False):
             new = spsolve(shifted - drift, -1 / consumption.ravel())
         value, change = new.reshape(value.shape), np.abs(new - value.ravel()).max()
         if change < 1e-9 * np.abs(value).max():
-            return value, None if banded else drift + constant
+            return value
     raise SystemExit("The peer did not converge.")
 
 
@@ -81,30 +81,6 @@ def our_huggett(wealth):
 
     economy = ipde.Regimes([household(0.1), household(0.2)], rates=[[-0.02, 0.02], [0.03, -0.03]])
     return ipde.solve_stationary(economy, ipde.Grid(wealth)).values.T
-
-
-def diffusing_income(wealth, income):
-    """Income reverts to 1 at the rate 0.3, with volatility 0.15, and is reflected. The value and the invariant law."""
-    h, drift, a = income[1] - income[0], 0.3 * (1 - income), 0.15**2 / 2
-    up, down = a / h**2 + drift / (2 * h), a / h**2 - drift / (2 * h)
-    up[0], down[0], up[-1], down[-1] = 2 * a / h**2 + drift[0] / h, 0, 0, 2 * a / h**2 - drift[-1] / h
-    value, generator = upwind(wealth, income, sparse.diags_array([down[1:], -up - down, up[:-1]], offsets=[-1, 0, 1]))
-    pinned = np.eye(1, value.size, income.size // 2).ravel()
-    mass = spsolve((sparse.diags_array(pinned) - generator).T.tocsr(), pinned)
-    return np.stack([value, np.abs(value).max() * (mass / mass.sum()).reshape(value.shape)])
-
-
-def our_diffusing_income(wealth, income):
-    spend = ipde.Control(
-        volatility=[[0], [0.15]],
-        drift=[lambda a, z, c: z + INTEREST * a - c, lambda a, z: 0.3 * (1 - z)],
-        source=lambda a, z, c: -1 / c,
-        discount=DISCOUNT,
-        choose={"c": (0.05, 6)},
-    )
-    household = ipde.Problem(spend, sense="max", boundary=["constrained", "reflecting"])
-    law = ipde.distribution(household, ipde.Grid(wealth, income))
-    return np.stack([law.solution.values, np.abs(law.solution.values).max() * law.mass])
 
 
 def compared(work, peer, ours, theirs, same=True):
@@ -130,13 +106,7 @@ def rows():
 
     wealth, income, mixing = np.linspace(-0.02, 2, 500), np.array([0.1, 0.2]), np.array([[-0.02, 0.02], [0.03, -0.03]])
     for solver in ("spsolve", "solve_banded"):
-        theirs = lambda banded=solver != "spsolve": upwind(wealth, income, mixing, banded)[0]
+        theirs = lambda banded=solver != "spsolve": upwind(wealth, income, mixing, banded)
         yield compared(
             "Two incomes, 500 nodes", f"Upwind by hand, with `{solver}`", lambda: our_huggett(wealth), theirs
         )
-
-    axes = np.linspace(0, 30, 1001), np.linspace(0.5, 1.5, 101)
-    work = "Income as a diffusion, 1,001 × 101 nodes, value and distribution"
-    yield compared(
-        work, "Upwind by hand, with `spsolve`", lambda: our_diffusing_income(*axes), lambda: diffusing_income(*axes)
-    )

@@ -6,7 +6,10 @@ import os
 import platform
 from importlib.metadata import version
 
+import by_hand
 import costs
+import free_boundaries
+import graded
 import income
 import peers
 import pricers
@@ -17,8 +20,11 @@ SECTIONS = {
     "peers": (
         "Beside other solvers",
         RATIOS,
-        lambda: itertools.chain(peers.rows(), income.rows(), pricers.rows(), costs.threads()),
+        lambda: itertools.chain(peers.rows(), costs.threads()),
     ),
+    "everyday": ("Everyday problems", RATIOS, lambda: itertools.chain(pricers.rows(), by_hand.rows(), income.rows())),
+    "graded": ("Graded and proportional jumps", RATIOS, graded.rows),
+    "boundaries": ("Free boundaries", ["Work", "Time", "Ratio", "Policies"], free_boundaries.rows),
     "growth": ("Ten times the size", ["Assembly and one step", "Time", "Ratio", "Memory", "Ratio"], costs.growth),
     "solvers": (
         "Work units and the choice of solver",

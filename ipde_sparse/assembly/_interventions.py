@@ -103,7 +103,7 @@ class ImpulseRows(_Intervention):
     def search(self, t: float, values: Floats, thorough: bool) -> bool:
         """Choose the best target at `values`, on the whole grid; tell whether any is clearly better than before."""
         setting, rows = self._setting, np.flatnonzero(self._setting.stencil(t).free)
-        here = values[setting.nodes.rows]
+        here, first = values[setting.nodes.rows], not self.variables.chosen  # one missed target spoils a good guess
 
         def merit(sites: Sites, moving: bool = False) -> Floats:
             sites, cost, targets = self._priced(t, sites)
@@ -114,7 +114,7 @@ class ImpulseRows(_Intervention):
             return np.where(landing.crossing > 0, FORBIDDEN * landing.crossing, saved)
 
         noise = np.full(here.size, 4 * EPS * np.abs(here[rows]).max(initial=0))
-        points, best, held = self.variables.search(t, merit, rows, noise, thorough, _SLACK)
+        points, best, held = self.variables.search(t, merit, rows, noise, thorough or first, _SLACK)
         self.variables.adopt(t, rows, points)
         if thorough:
             # To stay is often the least bad target, but it is no way out of a node that has no other choice.

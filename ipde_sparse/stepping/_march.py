@@ -20,7 +20,7 @@ from ..parallel import kernel
 from ._history import History, take_slope
 from ._methods import bdf2_weights
 
-_PATIENCE = 24  # policies in one step
+_PATIENCE = 50_000  # rows evaluated in one step, beyond four policies, before the general loop is worth its overhead
 _BATCH = 30_000  # rows that are weighed at once, over all controls and steps
 
 
@@ -96,7 +96,7 @@ def _steps(
                     k, i
                 ]
         bound, factored = -1.0, factored if len(line.loss) == 1 else -1.0
-        for iteration in range(_PATIENCE if decay > 1e-12 else 0):
+        for iteration in range(4 + min(_PATIENCE // size, 30) if decay > 1e-12 else 0):
             # Evaluate: the last step's policy outright, and later ones by a correction.
             if factored != scale:
                 for i in range(size):

@@ -121,13 +121,16 @@ def absorb(brackets: Brackets, active: int, trials: Floats, tried: Floats, found
 
 @kernel
 def propose(
-    brackets: Brackets, active: int, found: Floats, widths: Floats, noise: Floats, slack: float
+    brackets: Brackets, active: int, found: Floats, widths: Floats, noise: Floats, slack: tuple[float, float]
 ) -> tuple[int, Ints, Floats]:
     """Drop the brackets that have nothing left to gain. Return how many remain, and their lines and next trials."""
     kept, plans = 0, np.empty((active, 3))
     for slot in range(active):
         line, x, f = brackets.line[slot], _five(brackets.points, slot), _five(brackets.merits, slot)
-        finest, enough = 4 * EPS * (abs(x[2]) + 0.01 * widths[line]), max(noise[line], slack * abs(f[2]))
+        finest, enough = (
+            4 * EPS * (abs(x[2]) + 0.01 * widths[line]),
+            max(noise[line], -slack[0] * f[2], slack[1] * f[2]),
+        )
         left, right = _rises(x, f, -1, finest, noise[line]), _rises(x, f, 1, finest, noise[line])
         side, (inner, outer) = (1, right) if min(right) > min(left) else (-1, left)
         hope, last, wider = min(inner, outer), brackets.hope[slot], x[2 + side] - x[2]

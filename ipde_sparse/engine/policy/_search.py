@@ -19,6 +19,7 @@ Merit = Callable[[Ints, Floats], Floats]
 """Of the problems' numbers, which may repeat, and their trial points, shaped (variable, trial). -inf forbids."""
 
 _SAMPLES = {False: (5, 3, 3), True: (49, 17, 9)}  # along each of one, two or three variables, by thoroughness
+_SHARE = 1e-3  # of a positive merit, which is a gain, that may be left for the next search
 _BATCH = 16_384  # trials at once
 _ROUNDS = 200  # of refinement; every two at least quarter a bracket
 
@@ -29,7 +30,7 @@ def maximise(
     """For each problem: the best point, its merit, and the merit of the point `held`, which wins ties.
 
     Points are shaped (variable, problem). A search ends when it can hope to gain no more than `noise`, or than the
-    share `slack` of the merit's size. Unless `thorough`, it takes only a few samples beside the held point.
+    share `slack` of a negative merit. Unless `thorough`, it takes only a few samples beside the held point.
     """
     count, last = low.shape[1], len(low) - 1
     best, (top, first) = held.copy(), np.full((2, count), np.nan)
@@ -53,7 +54,11 @@ def maximise(
         ranges = low[level, problems], high[level, problems]
         lines, trials = _brackets.first_trials(*ranges, best[level, problems], samples, 1e-6 if level == last else 1e-4)
         brackets, found = _brackets.peaks(trials, tried(problems, outer, lines, trials), samples + 3)
-        limits = ranges[1] - ranges[0], noise[problems] * 4.0 ** (last - level), slack / 10**level
+        limits = (
+            ranges[1] - ranges[0],
+            noise[problems] * 4.0 ** (last - level),
+            (slack / 10**level, min(slack, _SHARE) / 10**level),
+        )
         active = brackets.line.size
         for _ in range(_ROUNDS):
             active, lines, trials = _brackets.propose(brackets, active, found, *limits)

@@ -17,8 +17,8 @@ from ._improve import best_of
 from ._pace import Pace
 from ._proper import residual_of, stuck_rows
 
-_HARD = 10.0  # the last rate, as a multiple of the control's diagonal
-_ACCURACY = 0.03  # of each linear solve
+_HARD = 3.0  # the last rate, as a multiple of the control's diagonal
+_ACCURACY = 0.1  # of each linear solve
 
 
 def _softest(greedy: Greedy) -> float:
@@ -35,7 +35,7 @@ def is_creeping(greedy: Greedy, pace: Pace) -> bool:
     """Whether softening would take fewer solves than the exact iteration seems to have ahead of it."""
     if not greedy.changed or greedy.offers[-1].role == CONTROL or pace.softenings >= 2 or pace.remaining < 8:
         return False
-    return pace.remaining > 0.7 * math.log2(_HARD / _softest(greedy))
+    return pace.remaining > math.log(_HARD / _softest(greedy), 3)
 
 
 def softened(greedy: Greedy, values: Floats, evaluator: Evaluator, pace: Pace) -> Floats:
@@ -58,5 +58,5 @@ def softened(greedy: Greedy, values: Floats, evaluator: Evaluator, pace: Pace) -
             blended = np.where(broken >= 0, (1 - share) * residual + share * instant.residual, residual)
             values = evaluator.corrected(values, matrix, blended, _ACCURACY)
         moved = partition.max(before is None or not np.array_equal(broken, before))[0]
-        rate, before = rate * (2 if moved else 4), broken
+        rate, before = rate * (3 if moved else 9), broken
     return values
