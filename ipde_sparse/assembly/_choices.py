@@ -59,7 +59,7 @@ class Frame(NamedTuple):
 
 
 class ControlChoice:
-    """A regime that lacks this control has its last one in `parts`, and is marked in `lacking`."""
+    """A regime that lacks this control has a stand-in among the `parts`, and is marked in `lacking`."""
 
     def __init__(self, parts: Sequence[ControlRows], lacking: Sequence[bool], stack: Stack) -> None:
         self.parts, self.lacking, self.stack = parts, lacking, stack

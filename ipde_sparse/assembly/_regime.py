@@ -7,7 +7,7 @@ import numpy as np
 from .._types import Floats, Ints
 from ..engine import check_obstacles
 from ..errors import ProblemError
-from ..model import Impulse, Problem
+from ..model import Control, Impulse, Problem
 from ._control import ControlRows
 from ._events import EventRows
 from ._interventions import ImpulseRows, PushRows
@@ -60,6 +60,12 @@ class Regime:
         self._held: tuple[float, Held] | None = None
         self._fixed: tuple[Stencil, Ints, list[Floats]] | None = None
         self._bounds: tuple[list[object], list[Floats | None]] | None = None
+
+    def control(self, number: int) -> ControlRows:
+        """Past the last one, rows that are never chosen: the last control's, unless it has none until it searches."""
+        if number >= len(self.controls) and self.controls[-1].variables.names:
+            return ControlRows(Control(), self.setting, "no control")
+        return self.controls[min(number, len(self.controls) - 1)]
 
     def initial(self) -> Floats:
         setting = self.setting

@@ -41,7 +41,7 @@ class Scheme:
         ]
         self.controls = [
             ControlChoice(
-                [r.controls[min(k, len(r.controls) - 1)] for r in regimes],
+                [r.control(k) for r in regimes],
                 [k >= len(r.controls) for r in regimes],
                 stack,
             )
@@ -152,6 +152,8 @@ class Scheme:
             old, products = self.frame(step.explicit.t), Products(step.explicit.values, self.partition)
             shared = old.afresh()
             knowns = [step.known if one.searched else one.known(step, shared, products) for one in self.controls]
+            for one in self.controls:
+                one.fastest = (0.0, "") if one.searched else one.fastest
         frame = self.frame(step.t).afresh()
         choices: list[Choice] = [
             SearchedControl(one, step, frame, old) if one.searched else one.rows(step, known, frame)

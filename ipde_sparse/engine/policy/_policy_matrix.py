@@ -58,7 +58,7 @@ class PolicyMatrix:
 
     def _for(self, offers: Sequence[Rows]) -> "PolicyMatrix":
         """The matrix for these choices, whose weights may have changed."""
-        if [rows.generator for rows in offers] != self._generators:
+        if self._partition.max([rows.generator for rows in offers] != self._generators)[0]:
             if self.shape[0] < self.shape[1]:  # the ranks must agree anew on the entries that they exchange
                 return PolicyMatrix(offers)
             self._take(offers)
