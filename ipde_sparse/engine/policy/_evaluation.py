@@ -15,6 +15,7 @@ from ._equation import STOP, Greedy, Rows, stopping
 from ._pace import Pace
 from ._policy_matrix import PolicyMatrix
 from ._proper import make_proper, refuse_cycles, residual_of, singular, stuck_rows
+from ._sweeps import swept
 
 _LINGERING = 30  # evaluations in which stuck rows must become fewer
 
@@ -55,7 +56,8 @@ class Evaluator:
             )
             changed = bool(differs or (changed and not repaired))
             residual = residual_of(greedy.offers, matrix, values) if repaired else residual
-        return self.corrected(values, matrix, residual, pace.accuracy(greedy, changed))
+        values = self.corrected(values, matrix, residual, pace.accuracy(greedy, changed))
+        return swept(greedy, values) if changed and pace.is_slow(greedy) else values
 
     def _lingers(self, greedy: Greedy, matrix: PolicyMatrix) -> bool:
         """Whether searched rows are stuck, and have been given a small discount for one evaluation.

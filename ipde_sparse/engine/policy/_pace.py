@@ -10,9 +10,11 @@ new rows, so that is allowed only so often. After that it revises only once the 
 
 import math
 
-from ._equation import Greedy
+from ._equation import MOVE, Greedy
 
 _LOOSE = 0.1
+_LOOSE_WITH_MOVES = 1e-4
+_BRISK = 10  # iterations
 _TIGHTEST = 1e-11
 _TAKINGS = 40
 _PATIENCE = 4  # evaluations of one policy that may fail to halve the error
@@ -41,13 +43,21 @@ class Pace:
         self._forget()
         self.softenings += 1
 
+    def is_slow(self, greedy: Greedy) -> bool:
+        """Whether sweeps should help the iteration. A game that has had to hold its opponent back gets none."""
+        return self.iterations > _BRISK and len(greedy.offers) > 1 and self.revise_below == math.inf
+
+    def loosest(self, greedy: Greedy) -> float:
+        # Next to its diagonal, a move's residual dwarfs a control's, which a loose solve would then not see at all.
+        return min(self._ceiling, _LOOSE_WITH_MOVES if any(rows.role == MOVE for rows in greedy.offers) else _LOOSE)
+
     def is_done(self, greedy: Greedy) -> bool:
         """Whether the residual is at its goal, or at the floor that round-off sets."""
         return greedy.error <= self.goal * greedy.size or (self.stalled and greedy.error <= 10 * greedy.noise)
 
     def accuracy(self, greedy: Greedy, changed: bool) -> float:
         """The factor by which the next linear solve should reduce the residual."""
-        error = greedy.held_error + greedy.noise
+        error, self._ceiling = greedy.held_error + greedy.noise, self.loosest(greedy)
         # From a poor start the values say little about the size of the solution, and the error says more.
         needed = min(_LOOSE, 0.3 * (self.goal * max(greedy.size, 0.1 * error) + greedy.noise) / error)
         self._idle = 0 if changed or error < 0.5 * self._last else self._idle + 1

@@ -18,7 +18,7 @@ from . import _brackets
 Merit = Callable[[Ints, Floats], Floats]
 """Of the problems' numbers, which may repeat, and their trial points, shaped (variable, trial). -inf forbids."""
 
-_SAMPLES = {False: (5, 3, 3), True: (49, 17, 9)}  # along each of one, two or three variables, by thoroughness
+_SAMPLES = {False: (3, 3, 3), True: (49, 17, 9)}  # along each of one, two or three variables, by thoroughness
 _SHARE = 1e-3  # of a positive merit, which is a gain, that may be left for the next search
 _BATCH = 16_384  # trials at once
 _ROUNDS = 200  # of refinement; every two at least quarter a bracket

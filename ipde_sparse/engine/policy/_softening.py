@@ -18,7 +18,6 @@ from ._pace import Pace
 from ._proper import residual_of, stuck_rows
 
 _HARD = 3.0  # the last rate, as a multiple of the control's diagonal
-_ACCURACY = 0.1  # of each linear solve
 
 
 def _softest(greedy: Greedy) -> float:
@@ -56,7 +55,7 @@ def softened(greedy: Greedy, values: Floats, evaluator: Evaluator, pace: Pace) -
         matrix._blend(offers, broken, share)
         if timed.strict or not stuck_rows(matrix).any():
             blended = np.where(broken >= 0, (1 - share) * residual + share * instant.residual, residual)
-            values = evaluator.corrected(values, matrix, blended, _ACCURACY)
+            values = evaluator.corrected(values, matrix, blended, pace.loosest(greedy))
         moved = partition.max(before is None or not np.array_equal(broken, before))[0]
         rate, before = rate * (3 if moved else 9), broken
     return values
