@@ -135,7 +135,7 @@ class ControlRows:
         source, open_sites = self._source_at(t, sites)
         moments = self._own.of([one.at(t, open_sites) for one in self._own.coefficients], open_sites)
         local = self.setting.stencil(t).weigh(moments, open_sites, self.name)
-        closed = None if open_sites is sites else np.not_equal(sites.needed, open_sites.needed)
+        closed = None if open_sites is sites else np.asarray(sites.needed != open_sites.needed)
         return local, self._discount.at(t, open_sites), self._forcing_of(t, local, source, closed)
 
     def _source_at(self, t: float, sites: Sites) -> tuple[Field, Sites]:

@@ -36,10 +36,12 @@ class EventRows:
 
     def happen(self, t: float, values: Floats) -> Happened:
         """The event at `t` on `values`, which cover the whole grid. Nodes whose value is given keep it."""
-        nodes, free = self._setting.nodes, self._setting.stencil(t).free
+        stencil = self._setting.stencil(t)
+        nodes, free = stencil.nodes, stencil.free
         sites, here, landing = Sites(needed=free), values[nodes.rows], None
         if self._to:
-            landing = land(self._setting.boundary, t, [nodes.full(one.at(t, sites)) for one in self._to], free)
+            targets = [nodes.full(one.at(t, sites)) for one in self._to]
+            landing = land(stencil.boundary, stencil.domain, t, targets, free)
         factor, (lower, upper) = self._factor.at(t, sites), (nodes.full(one.at(t, sites)) for one in self._bounds)
         check_obstacles(lower, upper, lambda row: f"{nodes.describe(row)} in {self.name}, t = {t:g}")
         moved = factor * (here if landing is None else landing.read(values)) + self._add.at(t, sites)

@@ -79,19 +79,16 @@ class ImpulseRows(_Intervention):
     def __init__(self, impulse: Impulse, setting: Setting, name: str) -> None:
         super().__init__(impulse.to, "target", impulse.cost, impulse.choose, setting, name)
 
+    def _land(self, t: float, targets: list[Floats], sites: Sites) -> Landing:
+        return land(self._setting.boundary, self._setting.stencil(t).domain, t, targets, sites.needed)
+
     def _move(self, t: float, sites: Sites, cost: Floats, way: list[Floats]) -> Move:
-        nodes, landing = self._setting.nodes, land(self._setting.boundary, t, way, sites.needed)
+        nodes, landing = self._setting.nodes, self._land(t, way, sites)
         allowed = (landing.crossing == 0) & sites.needed
         weights = landing.weights * (allowed & (landing.columns != nodes.rows))
         idle = allowed & ~landing.leaves & (weights.sum(axis=0) < 1e-6)
         rhs = self._setting.sign * cost + landing.inflow
-        if (
-            free := idle
-            & (
-                self._setting.sign * rhs
-                <= 1e-6 * np.max(np.abs(cost), where=allowed, initial=0) / max(nodes.grid.shape)
-            )
-        ).any():
+        if (free := idle & (self._setting.sign * rhs <= _negligible(cost[allowed], nodes.grid.shape))).any():
             raise IllPosedError(
                 f"At {sites.describe(int(free.argmax()), nodes)}, {self.name} leaves the state where it is for the "
                 f"cost {cost[free.argmax()]:.3g}: a cycle that costs nothing or pays. Give it a positive fixed "
@@ -107,7 +104,7 @@ class ImpulseRows(_Intervention):
 
         def merit(sites: Sites, moving: bool = False) -> Floats:
             sites, cost, targets = self._priced(t, sites)
-            landing = land(setting.boundary, t, targets, sites.needed)
+            landing = self._land(t, targets, sites)
             saved = setting.sign * (here[sites.rows] - landing.read(values)) - cost
             if moving:  # for each unit of weight that leaves the node
                 saved /= np.maximum(1 - _staying(landing, setting.nodes.rows[sites.rows]), 1e-9)
@@ -122,6 +119,12 @@ class ImpulseRows(_Intervention):
             others = self.variables.search(t, partial(merit, moving=True), idle, noise, False, _SLACK)[0]
             self.variables.adopt(t, idle, others)
         return bool(np.any((best > 10 * noise[rows]) & (best > held + 10 * noise[rows])))
+
+
+def _negligible(costs: Floats, shape: tuple[int, ...]) -> float:
+    """What a proportional cost can be where the state does not move. Costs that only deter do not set the scale."""
+    paid = np.abs(costs[costs != 0])
+    return 1e-6 * float(np.percentile(paid, 10)) / max(shape) if paid.size else 0.0
 
 
 def _staying(landing: Landing, nodes: Ints) -> Floats:

@@ -68,11 +68,11 @@ def line_over(scheme: Scheme, times: Floats) -> Line:
         forcing = np.repeat(forcing, times.size // count, axis=0)
     forcing[:, :, frame.held.rows] = np.where(np.isfinite(given), given, np.inf)[:, None]
 
-    bounds = [np.empty((1, 0)) if side is None else side[None] for side in frame.held[2:]]
+    bounds: list[Floats] = [np.empty((1, 0)) if side is None else side[None] for side in frame.held[2:]]
     for number, (side, absent) in enumerate(zip(regime.obstacles, (-np.inf, np.inf), strict=True)):
         if side is not None and side.timed:
-            table = np.broadcast_to(side.at(t, sites(True, stencil.inside)), times.size * size).reshape(-1, size)
-            bounds[number] = np.where(True if stencil.inside is None else stencil.inside, table, absent)
+            levels = np.broadcast_to(side.at(t, sites(True, stencil.inside)), times.size * size).reshape(-1, size)
+            bounds[number] = np.where(True if stencil.inside is None else stencil.inside, levels, absent)
     if max(map(len, bounds)) > 1:
         lower, upper = (bound if bound.size else None for bound in bounds)
         check_obstacles(lower, upper, str)

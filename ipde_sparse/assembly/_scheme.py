@@ -190,7 +190,7 @@ class Scheme:
 
     def shared_among_nodes(self, point: Floats) -> Floats:
         """The weights of linear interpolation at a point of the box."""
-        landing = land(self.regimes[0].setting.boundary, 0.0, list(point[:, None]), None)
+        landing = land(self.regimes[0].setting.boundary, None, 0.0, list(point[:, None]), None)
         return np.bincount(landing.columns.ravel(), landing.weights.ravel(), self.grid.size).astype(float)
 
     def least_discount(self) -> float:

@@ -96,7 +96,7 @@ class _Search:
             gain, rate, site = gain + old.gain, float(np.max(old.outflow)), int(np.argmax(old.outflow))
             if rate > self.choice.fastest[0]:
                 self.choice.fastest = rate, f"{self.part.name} at {sites.describe(site, setting.nodes)}"
-        return self._where_allowed(setting.sign * (self.base.take(sites.rows) - self.scale * gain), new)
+        return self._where_allowed(setting.sign * (self.base[sites.rows] - self.scale * gain), new)
 
     def _where_allowed(self, merits: Floats, tried: Tried) -> Floats:
         at_rest = self.part.setting.at_rest

@@ -29,7 +29,7 @@ def coordinates_of(grid: Grid, point: Sequence[ArrayLike]) -> Sequence[Floats]:
 
 def interpolate(grid: Grid, values: Floats, points: Sequence[Floats]) -> Floats:
     """`values`, whose last axes are the grid's, at points given as one array per axis, all of one shape."""
-    total, low, high = np.float64(0), np.float64(np.inf), np.float64(-np.inf)
+    total, low, high = np.zeros(()), np.array(np.inf), np.array(-np.inf)
     for index, weight, of_cell in neighbours(grid, points, 4):
         value = values[index]
         total = total + weight * value

@@ -60,11 +60,11 @@ class Distribution:
         return self.mass / math.prod(np.ix_(*widths))
 
     def mean(self, f: Any) -> float:
-        """Σ mass·f, for a coefficient or an array like `mass`. It need only be finite where there is mass."""
-        if callable(f) or np.shape(f) != self.mass.shape:
-            f = Coefficient(frozen(f), self.grid, "integrand").at(
-                self.time or 0.0, np.meshgrid(*self.grid.axes, indexing="ij")
-            )
+        """Σ mass·f, for a coefficient or an array that broadcasts to `mass`. It may be infinite where that is 0."""
+        shape = () if callable(f) else np.shape(f)
+        if len(shape) != self.mass.ndim or any(n not in (1, m) for n, m in zip(shape, self.mass.shape, strict=True)):
+            points = np.meshgrid(*self.grid.axes, indexing="ij")
+            f = Coefficient(frozen(f), self.grid, "integrand").at(self.time or 0.0, points)
         values = np.where(self.mass != 0, f, 0.0)
         if not (finite := np.isfinite(values)).all():
             place = self.grid._describe(int(finite.argmin()) % self.grid.size)

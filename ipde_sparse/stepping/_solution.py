@@ -154,7 +154,8 @@ class Solution:
         """
         levels = [self._saved[time] for time in sorted(self._saved)] + [self]
         names = {"policy": self._names, "intervention": self._intervention_names}
-        listed = {key: [str(name or k) for k, name in enumerate(each)] for key, each in names.items() if any(each)}
+        named = {key: each for key, each in names.items() if set(each) - {None}}
+        listed = {key: [str(k if name is None else name) for k, name in enumerate(each)] for key, each in named.items()}
         return dataset(self.grid, [level._arrays() for level in levels], listed, labels)
 
     def _arrays(self) -> dict[str, Any]:

@@ -80,3 +80,10 @@ def test_a_huge_boundary_value_is_a_wall(dim, linear_solver, route):
     else:
         result = solve_stationary(problem, grid, linear_solver=linear_solver)
     assert result.values.reshape(grid.shape) == pytest.approx(distance(*mesh(grid)) + edge(*mesh(grid)), abs=1e-6)
+
+
+def test_a_huge_boundary_value_is_a_wall_for_a_continuous_control():
+    heading = Control(drift=[lambda x, y, a: np.cos(a), lambda x, y, a: np.sin(a)], source=1, choose={"a": (-4, 4)})
+    edge = lambda x, y: np.where(x * x + y * y < 0.5, 0, 1e30)
+    problem = Problem(heading, boundary=edge, domain=lambda x, y: x * x + y * y > 0.04)
+    assert solve_stationary(problem, box(31, 2, reach=1))(0.6, 0.0) == pytest.approx(0.4, abs=1e-6)

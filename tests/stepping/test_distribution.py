@@ -242,3 +242,9 @@ def test_wells_that_hardly_communicate_are_right_or_give_a_warning():
 def test_what_has_no_law_is_refused(problem, arguments, options, message):
     with pytest.raises(ProblemError, match=message):
         distribution(problem, LINE, *arguments, **options)
+
+
+def test_a_mean_takes_one_value_for_each_regime():
+    still = Problem(Control(diffusion=1, discount=1))
+    law = distribution(Regimes([still, still], rates=[[-1, 1], [3, -3]]), Grid(np.linspace(0, 1, 5)))
+    assert law.mean([[0], [1]]) == pytest.approx(0.25)

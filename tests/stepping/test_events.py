@@ -97,3 +97,10 @@ def test_a_stationary_problem_has_no_events():
     for run in (ipde.solve_stationary, lambda *both: ipde.assemble(*both).stationary()):
         with pytest.raises(ipde.ProblemError, match="event"):
             run(problem, LINE)
+
+
+def test_a_target_just_outside_the_domain_takes_the_boundary_value():
+    grid, wall = Grid(np.linspace(-1, 1, 41)), {"boundary": 0, "domain": lambda x: x < 0.51}
+    assert ipde.solve(Problem(Control(), initial=1, events=Event(1, to=0.52), **wall), grid, 1, 1)(0.0) == 0
+    leaving = Problem(Control(discount=1, source=1), interventions=ipde.Impulse(0.52, 0.2), **wall)
+    assert ipde.solve_stationary(leaving, grid)(0.0) == pytest.approx(0.2, abs=1e-12)

@@ -224,3 +224,12 @@ def test_a_problem_with_no_long_run_average_is_refused(problem, cause):
 def test_closed_classes_may_share_an_average():
     solution = solve_ergodic(Problem(Control(drift=lambda x: x + 0.01, source=lambda x: 2 + x**2)), LINE)
     assert solution.average == pytest.approx(3)
+
+
+def test_a_prohibitive_cost_acts_as_an_infinite_one():
+    def solved(prohibitive):
+        move = Impulse(0, lambda x: np.where(x > 0.5, prohibitive, 0.05))
+        control = Control(diffusion=0.1, discount=1, source=lambda x: x * x)
+        return stationary(Problem(control, interventions=move), Grid(np.linspace(-1, 1, 41))).values
+
+    np.testing.assert_allclose(solved(1e9), solved(np.inf), atol=1e-9)

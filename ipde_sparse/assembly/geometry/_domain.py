@@ -33,7 +33,7 @@ class Domain:
                 "it must be true or false, as in `lambda x, y: x**2 + y**2 < 1`."
             )
         self.inside: Flags = (values == 1).ravel()
-        self._exact = stated.function is not None and self._answers_anywhere()
+        self.exact = stated.function is not None and self._answers_anywhere()
         self._clearance: Ints | None = None
 
     def _answers_anywhere(self) -> bool:
@@ -65,17 +65,20 @@ class Domain:
         """
         leaves = np.full(arms.shape[1], np.inf)
         for which, share in self._stations(starts, arms) if oblique else ():
-            outside = ~self._contains(starts[:, which] + share * arms[:, which])
+            outside = ~self.contains(starts[:, which] + share * arms[:, which])
             leaves[which[outside]] = np.minimum(leaves[which[outside]], share[outside])
-        if self._exact and leaves.size:
-            leaves[~self._contains(starts + (1 - NEAR) * arms) & (leaves > 1 - NEAR)] = 1 - NEAR
+        if self.exact and leaves.size:
+            leaves[~self.contains(starts + (1 - NEAR) * arms) & (leaves > 1 - NEAR)] = 1 - NEAR
             which = np.flatnonzero(leaves <= 1 - NEAR)
-            low, high, starts, arms = np.zeros(which.size), leaves[which], starts[:, which], arms[:, which]
-            for _ in range(32 if which.size else 0):
-                middle = (low + high) / 2
-                inside = self._contains(starts + middle * arms)
-                low, high = np.where(inside, middle, low), np.where(inside, high, middle)
-            leaves[which] = np.maximum(high + _PAST, NEAR)
+            low, width, starts, arms = np.zeros(which.size), leaves[which], starts[:, which], arms[:, which]
+            bits = 8 if which.size <= 8 else 4 if which.size <= 100 else 1  # few arms: more points in fewer calls
+            between = np.arange(1, 2**bits)[:, None]
+            for _ in range(32 // bits if which.size else 0):
+                width = width / 2**bits
+                points = starts[:, None] + (low + between * width) * arms[:, None]
+                inside = self.contains(points.reshape(len(arms), -1)).reshape(-1, which.size)
+                low = low + width * np.logical_and.accumulate(inside).sum(axis=0)
+            leaves[which] = np.maximum(low + width + _PAST, NEAR)
         return np.where(leaves < 1 - NEAR / 2, leaves, 1.0)
 
     def _stations(self, starts: Floats, arms: Floats) -> Iterator[tuple[Ints, Floats]]:
@@ -103,11 +106,11 @@ class Domain:
             for x, line, wraps in zip(points, grid.axes, grid.periodic, strict=True)
         ])  # fmt: skip
 
-    def _contains(self, points: Floats) -> Flags:
+    def contains(self, points: Floats) -> Flags:
         grid = self._boundary.grid
         if not points.size:
             return np.zeros(0, dtype=bool)
-        if self._exact:
+        if self.exact:
             folded = zip(self._boundary.fold(list(points)), grid.axes, grid.periodic, strict=True)
             within = [x if wraps else x.clip(line[0], line[-1]) for x, line, wraps in folded]
             return np.broadcast_to(self._stated.at(self._t, within), points.shape[1:]) > 0.5

@@ -6,7 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._types import Flags, Floats, Ints
+from ...parallel import kernel
 from ._boundary import Boundary
+from ._domain import Domain
 
 _SNAP = 1e-11  # a point this close to a node, in cells, is on it
 
@@ -24,20 +26,21 @@ class Landing(NamedTuple):
         return np.einsum("ij,ij->j", self.weights, values[self.columns]) + self.inflow
 
 
-def land(boundary: Boundary, t: float, points: Sequence[Floats], needed: Flags | None) -> Landing:
+def land(
+    boundary: Boundary, domain: Domain | None, t: float, points: Sequence[Floats], needed: Flags | None
+) -> Landing:
     """Where states that move to the flat `points` end up. The boundary is asked only for those that are `needed`."""
     grid, folded = boundary.grid, boundary.fold(points)
-    columns, weights = np.zeros((1, points[0].size), dtype=np.int64), np.ones((1, points[0].size))
+    columns: Ints = np.zeros((1, points[0].size), dtype=np.int64)
+    weights: Floats = np.ones(columns.shape)
     for axis, (x, line) in enumerate(zip(folded, grid.axes, strict=True)):
         ends = np.append(line, line[0] + grid._length(axis)) if grid.periodic[axis] else line
-        step = grid._steps[axis]
-        place = ((x - line[0]) / step).clip(0, ends.size - 1) if step else np.interp(x, ends, np.arange(ends.size))
-        cell = np.minimum(place.astype(np.int64), ends.size - 2)
-        share = np.where(place - cell > 1 - _SNAP, 1.0, (place - cell) * (place - cell >= _SNAP))
-        columns = np.vstack([columns * line.size + cell, columns * line.size + (cell + 1) % line.size])
-        weights = np.vstack([weights * (1 - share), weights * share])
+        columns, weights = _along(np.array(x, dtype=float), ends, grid._steps[axis] or 0.0, line.size, columns, weights)
     inflow, crossing = np.zeros((2, points[0].size))
     leaves = boundary.beyond("value", points) | boundary.beyond("outside", points)
+    if domain is not None and domain.exact:
+        near = np.flatnonzero(~leaves & ~domain.inside[columns].all(axis=0))
+        leaves[near] = ~domain.contains(np.array([x[near] for x in folded]))
     if (asked := leaves if needed is None else leaves & needed).any():
         inflow[asked] = boundary.at(t, [x[asked] for x in folded])
     weights[:, leaves] = 0
@@ -49,3 +52,19 @@ def land(boundary: Boundary, t: float, points: Sequence[Floats], needed: Flags |
         past = boundary.beyond("constrained", points)
         crossing[past] = sum(np.abs(x[past] - at[past]) for x, at in zip(points, folded, strict=True))
     return Landing(columns, weights, inflow, leaves, crossing)
+
+
+@kernel
+def _along(points: Floats, ends: Floats, step: float, size: int, columns: Ints, weights: Floats) -> tuple[Ints, Floats]:
+    """Split each corner found so far between the two ends of its point's cell, along one more axis of `size` nodes."""
+    count = len(columns)
+    corners, shares = np.empty((2 * count, points.size), dtype=np.int64), np.empty((2 * count, points.size))
+    for i in range(points.size):
+        x = min(max(points[i], ends[0]), ends[-1]) if points[i] == points[i] else ends[0]
+        cell = min(int((x - ends[0]) / step) if step else np.searchsorted(ends, x, "right") - 1, ends.size - 2)
+        share = (x - ends[cell]) / (ends[cell + 1] - ends[cell])
+        share = 0.0 if share < _SNAP else 1.0 if share > 1 - _SNAP else share
+        for k in range(count):
+            corners[k, i], corners[count + k, i] = columns[k, i] * size + cell, columns[k, i] * size + (cell + 1) % size
+            shares[k, i], shares[count + k, i] = weights[k, i] * (1 - share), weights[k, i] * share
+    return corners, shares

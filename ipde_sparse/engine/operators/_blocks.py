@@ -12,7 +12,7 @@ from ...parallel import over_rows
 
 def row_pointers(counts: Ints, width: int) -> Ints:
     """Where each row starts, in the narrowest type that also holds `width` columns."""
-    pointers = np.zeros(counts.size + 1, dtype=np.int32 if max(width, int(counts.sum())) < 2**31 else np.int64)
+    pointers: Ints = np.zeros(counts.size + 1, dtype=np.int32 if max(width, int(counts.sum())) < 2**31 else np.int64)
     counts.cumsum(out=pointers[1:])
     return pointers
 

@@ -54,9 +54,8 @@ class Links(NamedTuple):
     def plus(self, other: "Links", width: int) -> "Links":
         if not other.columns.size:
             return self
-        pointers = self.pointers.astype(
-            np.int32 if max(width, self.columns.size + other.columns.size) < 2**31 else np.int64
-        )
+        narrow = max(width, self.columns.size + other.columns.size) < 2**31
+        pointers: Ints = self.pointers.astype(np.int32 if narrow else np.int64)
         pointers += other.pointers
         ends, columns, weights = pointers[:-1].copy(), np.empty(pointers[-1], pointers.dtype), np.empty(pointers[-1])
         for part in (self, other):

@@ -18,6 +18,7 @@ from ._proper import make_proper, refuse_cycles, residual_of, singular, stuck_ro
 from ._sweeps import swept
 
 _LINGERING = 30  # evaluations in which stuck rows must become fewer
+_LEAK = 1e-6  # as a share of the diagonal
 
 
 class Evaluator:
@@ -44,6 +45,11 @@ class Evaluator:
         matrix, residual, changed = self.matrix(greedy.offers), greedy.residual, greedy.changed
         is_new = matrix._select(greedy.offers, greedy.action)
         if not greedy.strict and any(rows.searched for rows in greedy.offers) and self._lingers(greedy, matrix):
+            stuck, local, sign = stuck_rows(matrix), greedy.equation.partition.local, greedy.equation.sign
+            worst = sign * np.max(sign * values[greedy.equation.coupled])
+            stay = Rows(stopping(greedy.equation.partition), residual, role=STOP)
+            matrix._blend([stay], local(stuck).astype(np.int32) - 1, _LEAK)
+            residual = residual + _LEAK * local(stuck * (values - worst))
             return self.corrected(values, matrix, residual, min(pace.accuracy(greedy, True), 1e-9))
         if not greedy.strict:
             before, anywhere = self._proper, greedy.equation.partition.max
@@ -55,17 +61,21 @@ class Evaluator:
                 not np.array_equal(matrix._action, greedy.action),
             )
             changed = bool(differs or (changed and not repaired))
-            residual = residual_of(greedy.offers, matrix, values) if repaired else residual
-        values = self.corrected(values, matrix, residual, pace.accuracy(greedy, changed))
-        return swept(greedy, values) if changed and pace.is_slow(greedy) else values
+            if repaired:
+                residual = residual_of(greedy.offers, matrix, values)
+                greedy.action[:] = matrix._action  # so that the next ties go to the policy that was evaluated
+        found = self.corrected(values, matrix, residual, pace.accuracy(greedy, changed))
+        if not greedy.strict:  # where a huge value has cancelled, its round-off would attract the next policy
+            found[np.abs(found) < 1e-13 * np.abs(values)] = 0
+        return swept(greedy, found) if changed and pace.is_slow(greedy) else found
 
     def _lingers(self, greedy: Greedy, matrix: PolicyMatrix) -> bool:
-        """Whether searched rows are stuck, and have been given a small discount for one evaluation.
+        """Whether searched rows are stuck, and may leak slowly to the worst of the values for one evaluation.
 
         Their other values of the variables are not at hand to fall back on. But a long stay makes itself costly, and
         the next search then looks for a way out. If that frees no row, the problem is taken to be singular.
         """
-        stuck, partition = stuck_rows(matrix), greedy.equation.partition
+        stuck = stuck_rows(matrix)
         if not stuck.any():
             self._stuck = []
             return False
@@ -73,8 +83,6 @@ class Evaluator:
         if len(self._stuck) > _LINGERING and min(self._stuck[-_LINGERING:]) >= min(self._stuck[:-_LINGERING]):
             return False
         refuse_cycles(greedy.equation, greedy.offers, matrix, greedy.equation.sign * greedy.residual >= 0)
-        stay = Rows(stopping(partition), greedy.residual, role=STOP)
-        matrix._blend([stay], partition.local(stuck).astype(np.int32) - 1, 1e-6)
         return True
 
     def bound(self, greedy: Greedy, values: Floats, pace: Pace) -> float | None:
