@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from grid_cases import pick, random_field
+from grid_cases import mesh, pick, random_field
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -185,3 +185,30 @@ def test_the_compiled_loop_agrees_with_the_general_one(seed):
     for t in (0.6, 1):
         one, other = compiled.at(t), general.at(t)
         assert np.abs(one.values - other.values).max() <= one.error_bound + other.error_bound < 1e-7
+
+
+@pytest.mark.parametrize("feature", [bang_bang, push, event])
+def test_converge_refines_each_feature_as_solve_would(feature):
+    base = {"diffusion": 0.1, "drift": 0.2, "discount": 1, "source": wave}
+    control = lambda **fields: Control(**{**base, **fields})
+    problem = Problem(**{"controls": control(), "initial": wave, "sense": "max", **feature(control, 1)[0]})
+    result = ipde.converge(problem, Grid(np.linspace(-1, 1, 17)), 1, 4, at=(0.5,), levels=3, stepping=BDF2())
+    fine = ipde.solve(problem, Grid(np.linspace(-1, 1, 401)), 1, 60, stepping=BDF2())
+    assert abs(result.value - fine(0.5)) < result.error < 0.05
+
+
+def sloped(*x):
+    return 2 * x[0] + 1
+
+
+@pytest.mark.parametrize("side", [ipde.Slope(2), ipde.Outside(lambda t, *x: sloped(*x) + t)], ids=["slope", "outside"])
+@pytest.mark.parametrize("stepping", [Theta(), Theta(0, 0), Theta(0.5, 0.5), BDF2()], ids=repr)
+@pytest.mark.parametrize("dim", [1, 2])
+def test_sides_that_continue_a_plane_keep_it(dim, stepping, side):
+    """With jumps and cross terms, and beside a periodic axis: u = 2x + 1 + t."""
+    grid = Grid(*[AXIS, np.arange(4) / 4][:dim], periodic=[False, True][:dim])
+    jumps = Jumps(levy.Merton(1, 0.2, 0.3), axis=0, compensate="none")
+    diffusion = 0.1 if dim == 1 else [[0.1, 0.04], [0.04, 0.1]]
+    control = Control(diffusion=diffusion, drift=along(0.3, dim), jumps=jumps)
+    problem = Problem(control, initial=sloped, boundary=[side, "reflecting"][:dim])
+    assert ipde.solve(problem, grid, 1, 20, stepping=stepping).values == pytest.approx(sloped(*mesh(grid)) + 1, abs=1e-5)
