@@ -1,8 +1,10 @@
 """Features in pairs. Each is set beside another statement of the same discrete problem, in every surrounding."""
 
+import dataclasses
+
 import numpy as np
 import pytest
-from grid_cases import mesh, pick, random_field
+from grid_cases import mesh, pick, random_field, random_grid, random_problem
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -211,4 +213,36 @@ def test_sides_that_continue_a_plane_keep_it(dim, stepping, side):
     diffusion = 0.1 if dim == 1 else [[0.1, 0.04], [0.04, 0.1]]
     control = Control(diffusion=diffusion, drift=along(0.3, dim), jumps=jumps)
     problem = Problem(control, initial=sloped, boundary=[side, "reflecting"][:dim])
-    assert ipde.solve(problem, grid, 1, 20, stepping=stepping).values == pytest.approx(sloped(*mesh(grid)) + 1, abs=1e-5)
+    assert ipde.solve(problem, grid, 1, 20, stepping=stepping).values == pytest.approx(
+        sloped(*mesh(grid)) + 1, abs=1e-5
+    )
+
+
+@settings(max_examples=12)
+@given(st.integers(0, 2**32))
+def test_a_stationary_solution_with_interventions_is_every_routes_limit(seed):
+    random = np.random.default_rng(seed)
+    dim = pick(random, [1, 2])
+    grid, field = random_grid(random, dim), lambda low, high: random_field(random, dim, low, high)
+    moves = [kind([field(-2, 2) for _ in range(dim)], field(0.05, 1)) for kind in (Push, Impulse)]
+    obstacles = {"lower_obstacle": pick(random, [None, field(-1, 0)]), "upper_obstacle": pick(random, [None, 0.6])}
+    problem = random_problem(random, dim, least_discount=0.1, initial=wave, interventions=moves, **obstacles)
+    solution = ipde.solve_stationary(problem, grid)
+    bare = ipde.howard(ipde.assemble(problem, grid).stationary(), linear_solver=pick(random, ["amg", "direct"]))
+    assert np.abs(solution.values.ravel() - bare.values).max() <= solution.error_bound + bare.error_bound < 1e-5
+    assert ipde.solve(problem, grid, 1e8, 4).values == pytest.approx(solution.values, abs=1e-6)
+    resting = dataclasses.replace(problem, initial=solution.values, events=Event(0.5))
+    assert ipde.solve(resting, grid, 1, 4, stepping=BDF2()).values == pytest.approx(solution.values, abs=1e-6)
+
+
+def test_averaged_data_serve_variables_interventions_and_obstacles():
+    """A step at 0.05 covers 0.32 of the hat at 0, and 0.98 of that at 0.25."""
+    step, means = lambda x: 1.0 * (x > 0.05), [0, 0, 0, 0, 0.32, 0.98, 1, 1, 1]
+    source = ipde.averaged(lambda x, q: step(x) + (q - 0.3) ** 2)
+    move = Impulse(-1, ipde.averaged(lambda x: 0.5 + step(x)))
+    for problem, level in [
+        (Problem(Control(discount=1, source=source, choose={"q": (0, 1)})), 0),
+        (Problem(Control(discount=1, source=lambda x: 9 * (x > -1)), interventions=move), 0.5),
+        (Problem(Control(discount=1), lower_obstacle=ipde.averaged(step)), 0),
+    ]:
+        assert ipde.solve_stationary(problem, Grid(AXIS)).values[1:] - level == pytest.approx(means[1:], abs=1e-6)
