@@ -20,6 +20,7 @@ class Line(NamedTuple):
     loss: Floats
     outflow: Floats
     least_discount: Floats
+    fastest: Floats  # the largest outflow
     forcing: Floats  # infinite where a control is forbidden, and the value itself where that is given
     own: Floats  # the obstacles; an absent one has no nodes
     opposing: Floats
@@ -79,4 +80,5 @@ def line_over(scheme: Scheme, times: Floats) -> Line:
     own, opposing = bounds[:: -int(scheme.sign)]
     outflow = weights[..., ::2] + weights[..., 1::2] + loss
     links = local.links.pointers[: size + 1], local.links.columns[: 2 * size]
-    return Line(*links, weights, loss, outflow, least, forcing, own, opposing, frame.free, scheme.sign)
+    fastest = outflow.max(axis=(1, 2))
+    return Line(*links, weights, loss, outflow, least, fastest, forcing, own, opposing, frame.free, scheme.sign)

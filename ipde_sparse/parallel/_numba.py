@@ -17,7 +17,8 @@ _ours: set[Callable[..., Any]] = set()
 def compile_lazily(function: Callable[..., Any]) -> Any:
     """numba's dispatcher for `function`, which compiles or loads it for each new set of argument types."""
     _ours.add(function)
-    dispatcher = numba.njit(function, nogil=True, error_model="numpy")
+    # Inlining lets LLVM drop the reference counts of the arrays that kernels pass to each other.
+    dispatcher = numba.njit(function, nogil=True, error_model="numpy", forceinline=True)
     with contextlib.suppress(RuntimeError, OSError):  # nowhere to write the cache
         dispatcher._cache = _Cache(function)  # what cache=True does, with numba's own class
     return dispatcher

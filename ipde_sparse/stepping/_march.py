@@ -3,13 +3,16 @@
 There a step takes a few microseconds, far less than Python needs to pass it on. This is the loop of `Howard.solve`,
 made of the same kernels and with the same test and bound. It gives up any step that is not quickly done, and the
 general loop takes that one. What depends on time is sampled and weighed for many steps at once.
+
+A step with nothing to choose needs no residual. Elimination with no cancellation solves a matrix whose entries are
+off by at most 10 eps (as in Higham, Accuracy and Stability of Numerical Algorithms, §9.6), which bounds its error.
 """
 
 import contextlib
 
 import numpy as np
 
-from .._types import Floats, Ints
+from .._types import EPS, Floats, Ints
 from ..assembly import Line, Scheme, line_over
 from ..engine import Howard
 from ..engine.operators import Links
@@ -80,32 +83,23 @@ def _steps(
         t, last, error, growth = clock[0], clock[1], clock[3], clock[4]
         dt = last if abs(times[step] - t - last) <= 1e-15 * times[step] else times[step] - t
         scale, lead = bdf2_weights(dt, last) if bdf2 else (dt, 0.0)
-        now = min(offset + step, len(line.loss) - 1)
+        place, now = offset + step, min(offset + step, len(line.loss) - 1)
         weights, loss, outflow, least = line.weights[now], line.loss[now], line.outflow[now], line.least_discount[now]
-        forcing, decay = (
-            line.forcing[min(offset + step, len(line.forcing) - 1)],
-            1 + scale * min(0.0 if bdf2 else least, least),
-        )
-        own, opposing = (
-            line.own[min(offset + step, len(line.own) - 1)],
-            line.opposing[min(offset + step, len(line.opposing) - 1)],
-        )
+        forcing, own, opposing = _at(line.forcing, place), _at(line.own, place), _at(line.opposing, place)
+        decay, linear = 1 + scale * min(0.0 if bdf2 else least, least), controls + own.size + opposing.size == 1
+        rounding = 20 * EPS * (1 + scale * line.fastest[now]) / min(decay, 1.0)
         for k in range(controls):
             for i in range(size):
-                rhs[k, i] = (old[i] + lead * last * slope[i]) * moving[i] + (scale if moving[i] else 1.0) * forcing[
-                    k, i
-                ]
+                known = (old[i] + lead * last * slope[i]) * moving[i]
+                rhs[k, i] = known + (scale if moving[i] else 1.0) * forcing[k, i]
         bound, factored = -1.0, factored if len(line.loss) == 1 else -1.0
         for iteration in range(4 + min(_PATIENCE // size, 30) if decay > 1e-12 else 0):
             # Evaluate: the last step's policy outright, and later ones by a correction.
             if factored != scale:
                 for i in range(size):
                     k, moves = min(action[i], controls - 1), scale * (action[i] < controls)
-                    left[i], right[i], sums[i] = (
-                        moves * weights[k, 2 * i],
-                        moves * weights[k, 2 * i + 1],
-                        1 + moves * loss[k, i],
-                    )
+                    left[i], right[i] = moves * weights[k, 2 * i], moves * weights[k, 2 * i + 1]
+                    sums[i] = 1 + moves * loss[k, i]
                 eliminate(left, right, sums, ahead, inverse)
                 factored = scale
             if iteration:
@@ -114,34 +108,23 @@ def _steps(
                 substitute(left, ahead, inverse, vector, vector)
                 for i in range(size):
                     values[i] -= vector[i]
-            elif controls == 1 and own.size + opposing.size == 0:
+            elif linear:
                 substitute(left, ahead, inverse, rhs[0], values)
             else:
                 for i in range(size):
                     k = action[i]
-                    given = (
-                        rhs[np.uintp(k), i] if k < controls else own[i] if k == controls and own.size else opposing[i]
-                    )
+                    given = rhs[k, i] if k < controls else own[i] if k == controls and own.size else opposing[i]
                     vector[i] = given if abs(given) < np.inf else old[i]
                 substitute(left, ahead, inverse, vector, values)
             policies += 1
 
             # Improve, and test.
             top, whole = largest(0, size, values, free)
-            best = Contest(
-                values,
-                values,
-                line.sign,
-                top + 1e-290,
-                True,
-                action,
-                choices[0],
-                choices[1],
-                work[9],
-                work[10],
-                residual,
-                work[11],
-            )
+            if linear and whole < 1e290 and rounding * whole < tol * top:
+                bound = rounding * whole
+                break
+            found_so_far = choices[0], choices[1], work[9], work[10], residual, work[11]
+            best = Contest(values, values, line.sign, top + 1e-290, True, action, *found_so_far)
             noise = 0.0
             for k in range(controls + (own.size > 0)):
                 if k < controls:
@@ -169,3 +152,9 @@ def _steps(
         clock[3] = bound + (error + lead * growth) / decay
         clock[4] = max(0.0, clock[3] - error)
     return times.size, policies
+
+
+@kernel
+def _at(table: Floats, step: int) -> Floats:
+    """What does not depend on time has one line for all steps."""
+    return table[min(step, len(table) - 1)]

@@ -33,11 +33,15 @@ class Tridiagonal(Inverse):
 @kernel
 def eliminate(left: Floats, right: Floats, sums: Floats, ahead: Floats, inverse: Floats) -> None:
     """Fill the factors `ahead` and `inverse`. The weights are not negative, and ``left[0] = right[-1] = 0``."""
-    share = 0.0
+    # The last row's sum over its pivot is kept as a fraction, so that no row waits for a division.
+    total, product = 0.0, 1.0
     for i in range(sums.size):
-        total = sums[i] + left[i] * share
-        inverse[i] = reciprocal = 1 / (total + right[i])
-        share, ahead[i] = total * reciprocal, right[i] * reciprocal
+        before, total = product, sums[i] * product + left[i] * total
+        product = total + right[i] * before
+        inverse[i] = reciprocal = before / product
+        ahead[i] = right[i] * reciprocal
+        if not 1e-60 < product < 1e60:
+            total, product = total / product, 1.0
 
 
 @kernel
