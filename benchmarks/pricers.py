@@ -152,7 +152,7 @@ def heston_put():
     reference = price(ql.AnalyticHestonEngine(model, 192))
     theirs = lambda nodes, variances, steps: price(ql.FdHestonVanillaEngine(model, steps, nodes, variances))
     return (
-        tuned(partial(our_heston, put, 100, None), reference, 1e-3, [(20, 6, 6), (20, 6, 9), (16, 6, 8)]),
+        tuned(partial(our_heston, put, 100, None), reference, 1e-3, [(16, 6, 8), (14, 6, 10), (12, 6, 9)]),
         tuned(theirs, reference, 1e-3, [(50, 7, 5), (70, 7, 5), (70, 5, 5)]),
     )
 

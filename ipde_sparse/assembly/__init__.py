@@ -3,23 +3,25 @@
 from ._choices import Explicit, Step
 from ._control import Shares
 from ._events import Happened
-from ._line import Line, is_line, line_over
 from ._scheme import Scheme
 from ._speed import is_invariant, speed_of
 from ._system import System, assemble, check_positive
+from ._tables import Tables, is_line, is_repeated, line_over, repeated
 
 __all__ = [
     "Explicit",
     "Happened",
-    "Line",
     "Scheme",
     "Shares",
     "Step",
     "System",
+    "Tables",
     "assemble",
     "check_positive",
     "is_invariant",
     "is_line",
+    "is_repeated",
     "line_over",
+    "repeated",
     "speed_of",
 ]

@@ -12,7 +12,7 @@ import numpy as np
 
 from .._types import Floats, Ints
 from .policy import Equation, Evaluator, Outcome, Pace, Rows, improve, is_creeping, softened
-from .solvers import LinearSolver, make_solver, team_of
+from .solvers import Krylov, LinearSolver, make_solver, team_of
 
 
 @dataclass(frozen=True)
@@ -69,10 +69,15 @@ class Howard:
                 values = evaluator.evaluate(greedy, values, pace)
             tick()
 
+    @property
+    def direct(self) -> object:
+        """The factors with which the last policy was evaluated, if they were exact."""
+        return self._solver.direct if isinstance(self._solver, Krylov) else None
+
     def outright(self, equation: Equation) -> Floats | None:
         """The solution of a linear equation, if the solver is direct. As a guess it spares a pass of the loop."""
         rows = equation.choices[0]
-        if not (isinstance(rows, Rows) and equation.linear and getattr(self._solver, "direct", False)):
+        if not (isinstance(rows, Rows) and equation.linear and self.direct):
             return None
         if self.action is None or not np.isfinite(rows.rhs).all():
             return None

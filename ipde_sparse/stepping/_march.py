@@ -1,23 +1,25 @@
-"""Implicit steps on a line with no jumps, in one compiled loop.
+"""Implicit steps with no jumps in one compiled loop: on a line, or wherever the same sparse factors serve each step.
 
 There a step takes a few microseconds, far less than Python needs to pass it on. This is the loop of `Howard.solve`,
 made of the same kernels and with the same test and bound. It gives up any step that is not quickly done, and the
 general loop takes that one. What depends on time is sampled and weighed for many steps at once.
 
-A step with nothing to choose needs no residual. Elimination with no cancellation solves a matrix whose entries are
-off by at most 10 eps (as in Higham, Accuracy and Stability of Numerical Algorithms, §9.6), which bounds its error.
+On a line, a step with nothing to choose needs no residual. Elimination with no cancellation solves a matrix whose
+entries are off by at most 10 eps (as in Higham, Accuracy and Stability of Numerical Algorithms, §9.6), which bounds
+its error.
 """
 
 import contextlib
+from typing import Any
 
 import numpy as np
 
 from .._types import EPS, Floats, Ints
-from ..assembly import Line, Scheme, line_over
+from ..assembly import Scheme, Tables, is_line, line_over, repeated
 from ..engine import Howard
 from ..engine.operators import Links
 from ..engine.policy import CONTROL, STOP, Contest, Offer, compete, decide, largest
-from ..engine.solvers import eliminate, substitute
+from ..engine.solvers import Elimination, eliminate, substitute, substitute_sparse
 from ..errors import ProblemError
 from ..parallel import kernel
 from ._history import History, take_slope
@@ -35,22 +37,25 @@ class March:
         self._method = bdf2, watched and bdf2, tol, float(times[-1])
         rows = scheme.grid.size * len(scheme.controls)
         self._batch = max(1, _BATCH // rows) if scheme.timed else max(1, 300 * _BATCH // rows)
-        self._first = self._last = 0  # the steps that `_line` is for
-        self._line: Line | None = None
+        self._first = self._last = 0  # the steps that the tables are for
+        self._tables: Tables | None = None
+        self._is_line = is_line(scheme)
+        self.scale = 0.0  # of the general loop's last step
 
     def to(self, history: History, first: int, last: int) -> tuple[int, History]:
         """Take as many as come easily of the steps to ``times[first:last]``; return their count and the outcome."""
-        howard, size = self._howard, history.values.size
-        if not self._last or (self._scheme.timed and first >= self._last):
-            self._first, self._last = first, first + self._batch
-            self._line = None
+        howard, size, timed, factors = self._howard, history.values.size, self._scheme.timed, None
+        if not self._is_line:
+            if not isinstance(howard.direct, Elimination):
+                return 0, history
+            self._tables, factors = self._tables or repeated(self._scheme), (self.scale, howard.direct.factors)
+        elif not self._last or (timed and first >= self._last):
+            self._first, self._last, self._tables = first, first + self._batch, None
             with contextlib.suppress(ProblemError):  # the general loop reports it, at its own time
-                self._line = line_over(
-                    self._scheme, self._times[first : self._last if self._scheme.timed else first + 1]
-                )
-        if self._line is None:
+                self._tables = line_over(self._scheme, self._times[first : self._last if timed else first + 1])
+        if self._tables is None:
             return 0, history
-        times = self._times[first : min(last, self._last if self._scheme.timed else first + self._batch)]
+        times = self._times[first : min(last, self._last if timed else first + self._batch)]
         if howard.action is None:
             howard.action = np.zeros(size, dtype=np.int32)
         earlier, before = history.earlier or (0.0, None)
@@ -59,7 +64,9 @@ class March:
             if known is not None:
                 row[:] = known
         clock = np.array([history.t, history.dt, earlier, history.error, history.growth])
-        done, policies = _steps(self._line, first - self._first, times, self._method, past, clock, howard.action)
+        done, policies = _steps(
+            self._tables, factors, first - self._first, times, self._method, past, clock, howard.action
+        )
         howard.count_direct(policies)
         t, dt, earlier, error, growth = clock.tolist()
         rate, slope = (past[1], past[2]) if dt else (None, None)
@@ -68,67 +75,76 @@ class March:
 
 @kernel
 def _steps(
-    line: Line, offset: int, times: Floats, method: tuple[bool, bool, float, float], past: Floats, clock: Floats,
-    action: Ints,
+    tables: Tables, factors: Any, offset: int, times: Floats,
+    method: tuple[bool, bool, float, float], past: Floats, clock: Floats, action: Ints,
 ) -> tuple[int, int]:  # fmt: skip
-    """Advance the `past` and its `clock` in place. Returns the steps taken and the policies evaluated."""
-    (_, controls, size), (bdf2, watched, tol, horizon) = line.loss.shape, method
-    old, rate, slope, before, free = past[0], past[1], past[2], past[3], line.free
+    """Advance the `past` and its `clock` in place. Returns the steps taken and the policies evaluated.
+
+    Off a line, `factors` are a step's scale, and those of its matrix with unit diagonal.
+    """
+    (_, controls, size), (bdf2, watched, tol, horizon) = tables.loss.shape, method
+    old, rate, slope, before, free = past[0], past[1], past[2], past[3], tables.free
     rhs, work, choices = np.empty((controls, size)), np.ones((12, size)), np.empty((2, size), dtype=np.int32)
     left, right, sums, ahead, inverse, values = work[0], work[1], work[2], work[3], work[4], work[5]
     vector, ones, residual, held = work[6], work[7], work[8], np.zeros(size * watched, dtype=np.bool_)
     moving = free.astype(np.float64)
-    alone, factored, policies = Links(np.zeros(size + 1, line.pointers.dtype), line.columns, ones), -1.0, 0
+    alone, factored, policies = Links(np.zeros(size + 1, tables.pointers.dtype), tables.columns, ones), -1.0, 0
     for step in range(times.size):
         t, last, error, growth = clock[0], clock[1], clock[3], clock[4]
         dt = last if abs(times[step] - t - last) <= 1e-15 * times[step] else times[step] - t
         scale, lead = bdf2_weights(dt, last) if bdf2 else (dt, 0.0)
-        place, now = offset + step, min(offset + step, len(line.loss) - 1)
-        weights, loss, outflow, least = line.weights[now], line.loss[now], line.outflow[now], line.least_discount[now]
-        forcing, own, opposing = _at(line.forcing, place), _at(line.own, place), _at(line.opposing, place)
+        place, now = offset + step, min(offset + step, len(tables.loss) - 1)
+        weights, loss, outflow = tables.weights[now], tables.loss[now], tables.outflow[now]
+        least = tables.least_discount[now]
+        forcing, own, opposing = _at(tables.forcing, place), _at(tables.own, place), _at(tables.opposing, place)
         decay, linear = 1 + scale * min(0.0 if bdf2 else least, least), controls + own.size + opposing.size == 1
-        rounding = 20 * EPS * (1 + scale * line.fastest[now]) / min(decay, 1.0)
+        rounding = 20 * EPS * (1 + scale * tables.fastest[now]) / min(decay, 1.0)
         for k in range(controls):
             for i in range(size):
                 known = (old[i] + lead * last * slope[i]) * moving[i]
                 rhs[k, i] = known + (scale if moving[i] else 1.0) * forcing[k, i]
-        bound, factored = -1.0, factored if len(line.loss) == 1 else -1.0
+        bound, factored = -1.0, factored if len(tables.loss) == 1 else -1.0
         for iteration in range(4 + min(_PATIENCE // size, 30) if decay > 1e-12 else 0):
             # Evaluate: the last step's policy outright, and later ones by a correction.
-            if factored != scale:
+            if factors is not None:
+                if iteration or scale != factors[0]:
+                    return step, policies
                 for i in range(size):
-                    k, moves = min(action[i], controls - 1), scale * (action[i] < controls)
-                    left[i], right[i] = moves * weights[k, 2 * i], moves * weights[k, 2 * i + 1]
-                    sums[i] = 1 + moves * loss[k, i]
-                eliminate(left, right, sums, ahead, inverse)
-                factored = scale
-            if iteration:
-                for i in range(size):
-                    vector[i] = residual[i] * (left[i] + right[i] + sums[i])
-                substitute(left, ahead, inverse, vector, vector)
-                for i in range(size):
-                    values[i] -= vector[i]
-            elif linear:
-                substitute(left, ahead, inverse, rhs[0], values)
+                    vector[i] = rhs[0, i] / (1 + scale * outflow[0, i])
+                substitute_sparse(factors[1], vector, residual, values)
             else:
-                for i in range(size):
-                    k = action[i]
-                    given = rhs[k, i] if k < controls else own[i] if k == controls and own.size else opposing[i]
-                    vector[i] = given if abs(given) < np.inf else old[i]
-                substitute(left, ahead, inverse, vector, values)
+                if factored != scale:
+                    for i in range(size):
+                        k, moves = min(action[i], controls - 1), scale * (action[i] < controls)
+                        left[i], right[i] = moves * weights[k, 2 * i], moves * weights[k, 2 * i + 1]
+                        sums[i] = 1 + moves * loss[k, i]
+                    eliminate(left, right, sums, ahead, inverse)
+                    factored = scale
+                if iteration:
+                    for i in range(size):
+                        vector[i] = residual[i] * (left[i] + right[i] + sums[i])
+                    substitute(left, ahead, inverse, vector, vector)
+                    for i in range(size):
+                        values[i] -= vector[i]
+                else:
+                    for i in range(0 if linear else size):
+                        k = action[i]
+                        given = rhs[k, i] if k < controls else own[i] if k == controls and own.size else opposing[i]
+                        vector[i] = given if abs(given) < np.inf else old[i]
+                    substitute(left, ahead, inverse, rhs[0] if linear else vector, values)
             policies += 1
 
             # Improve, and test.
             top, whole = largest(0, size, values, free)
-            if linear and whole < 1e290 and rounding * whole < tol * top:
+            if linear and whole < 1e290 and rounding * whole < tol * top and factors is None:
                 bound = rounding * whole
                 break
             found_so_far = choices[0], choices[1], work[9], work[10], residual, work[11]
-            best = Contest(values, values, line.sign, top + 1e-290, True, action, *found_so_far)
+            best = Contest(values, values, tables.sign, top + 1e-290, True, action, *found_so_far)
             noise = 0.0
             for k in range(controls + (own.size > 0)):
                 if k < controls:
-                    links = Links(line.pointers, line.columns, weights[k])
+                    links = Links(tables.pointers, tables.columns, weights[k])
                     offer = Offer(k, CONTROL, 1.0, scale, loss[k], outflow[k], rhs[k], ones[:0], 0.0, 0.0)
                 else:
                     links, offer = alone, Offer(k, STOP, 0.0, 1.0, ones, ones, own, ones[:0], 0.0, 0.0)

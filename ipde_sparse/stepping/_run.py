@@ -5,7 +5,7 @@ from collections.abc import Callable, Collection
 import numpy as np
 
 from .._types import Flags, Floats
-from ..assembly import Scheme, is_line
+from ..assembly import Scheme, is_line, is_repeated
 from ..engine import Howard
 from ._history import DAMPED, History
 from ._march import March
@@ -17,7 +17,7 @@ from ._trail import Entry, Passed, Policy, Projected, Stepped
 
 
 class Run:
-    """`tol` is that of one step. `direct` tells whether tridiagonal systems may simply be eliminated.
+    """`tol` is that of one step. `direct` tells whether the compiled loop may solve the linear systems.
 
     Given a `trail`, the run adds to it every map that it applies.
     """
@@ -32,7 +32,7 @@ class Run:
         self._instant = scheme.has_instant_choices
         # Only a constraint that depends on time, or on what does, can make the values jump.
         self._watched = (self._instant and scheme.timed) or any(regime.held_timed for regime in scheme.regimes)
-        marches = direct and stepper.implicit and is_line(scheme)
+        marches = direct and stepper.implicit and (is_line(scheme) or is_repeated(scheme))
         self._march = March(scheme, howard, times, stepper.two_step, self._watched, tol) if marches else None
         self._events = events_by_step(scheme, times)
 
@@ -83,6 +83,8 @@ class Run:
         guess = marched.values if done else self.howard.outright(equation)
         guess = history.guess(history.length_to(t)) if guess is None else guess
         outcome = self.howard.solve(equation, guess, self.tol)
+        if self._march:
+            self._march.scale = step.scale
         inherited = self.stepper.inherited(history, step)
         self.history = history.after(t, outcome.values, inherited + outcome.error_bound, self._held(t), self._horizon)
         if self._trail is not None:

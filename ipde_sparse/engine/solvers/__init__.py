@@ -1,8 +1,20 @@
 """Linear solvers for one policy's matrix, behind one small interface."""
 
 from ._choose import make_solver, team_of
+from ._elimination import Elimination, substitute_sparse
 from ._interface import LinearSolver
+from ._krylov import Krylov
 from ._transposed import Transposed
 from ._tridiagonal import eliminate, substitute
 
-__all__ = ["LinearSolver", "Transposed", "eliminate", "make_solver", "substitute", "team_of"]
+__all__ = [
+    "Elimination",
+    "Krylov",
+    "LinearSolver",
+    "Transposed",
+    "eliminate",
+    "make_solver",
+    "substitute",
+    "substitute_sparse",
+    "team_of",
+]

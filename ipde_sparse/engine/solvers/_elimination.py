@@ -43,9 +43,9 @@ class Elimination(Inverse):
         if not store or store[0].size < room:
             store[:] = np.empty(room, np.uint32), np.empty(room)
         marks, (columns, weights) = np.zeros(2 * size + 1, np.uint32), store
-        self._factors = order, starts[: blocks + 1], marks, columns, weights, np.empty(size)
+        self.factors = order, starts[: blocks + 1], marks, columns, weights, np.empty(size)
         work, shares = np.zeros(size), np.empty(size)
-        if not _factor(rows[0], rows[1], rows[2], matrix._sums, places, width, work, shares, *self._factors):
+        if not _factor(rows[0], rows[1], rows[2], matrix._sums, places, width, work, shares, *self.factors):
             raise Unsuitable
         # An iteration is a substitution, a product and Python's overhead.
         cost = width**2 / (2 * width + 40 + 50_000 / size)
@@ -53,12 +53,12 @@ class Elimination(Inverse):
 
     def __call__(self, vector: Floats) -> Floats:
         out = np.empty(vector.size)
-        _substitute(*self._factors, vector, np.empty(vector.size), out)
+        substitute_sparse(self.factors, vector, np.empty(vector.size), out)
         return out
 
     def transposed(self, vector: Floats) -> Floats:
         out = np.empty(vector.size)
-        _substitute_transposed(*self._factors, vector[self._factors[0]], out)
+        _substitute_transposed(*self.factors, vector[self.factors[0]], out)
         return out
 
 
@@ -161,10 +161,8 @@ def _factor(
 
 
 @kernel
-def _substitute(
-    order: Ints, starts: Ints, marks: Ints, columns: Ints, weights: Floats, inverse: Floats,
-    rhs: Floats, work: Floats, out: Floats,
-) -> None:  # fmt: skip
+def substitute_sparse(factors: tuple[Any, ...], rhs: Floats, work: Floats, out: Floats) -> None:
+    order, starts, marks, columns, weights, inverse = factors
     for block in range(starts.size - 1):
         for i in range(starts[block], starts[block + 1]):
             total = rhs[order[np.uintp(i)]]

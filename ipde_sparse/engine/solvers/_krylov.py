@@ -83,9 +83,10 @@ class Krylov:
         return solution * unit
 
     @property
-    def direct(self) -> bool:
-        """Whether the last solve was by factors of its own matrix."""
-        return self._inverse is not None and self._inverse.exact and self._followed < self._wear.version
+    def direct(self) -> Inverse | None:
+        """The factors of the last solve, if they were those of its own matrix."""
+        exact = self._inverse is not None and self._inverse.exact and self._followed < self._wear.version
+        return self._inverse if exact else None
 
     def _current(self, matrix: PolicyMatrix) -> Inverse:
         """The preconditioner to use now, rebuilt if that pays."""

@@ -1,4 +1,4 @@
-"""A scheme on a line with no jumps, as plain tables over many times, for a compiled loop over steps."""
+"""A small scheme with no jumps, as plain tables over many times, for a compiled loop over steps."""
 
 from typing import NamedTuple
 
@@ -6,12 +6,13 @@ import numpy as np
 
 from .._types import Flags, Floats, Ints
 from ..engine import check_obstacles
+from ._control import Shares
 from ._scheme import Scheme
 from .geometry import Sites
 from .local import leaving
 
 
-class Line(NamedTuple):
+class Tables(NamedTuple):
     """Each table's first axis is the time, of length one if nothing changes; the next is the control, if any."""
 
     pointers: Ints
@@ -37,7 +38,21 @@ def is_line(scheme: Scheme) -> bool:
     return plain and small and not grid.periodic[0] and not (setting.reads_edges and setting.timed)
 
 
-def line_over(scheme: Scheme, times: Floats) -> Line:
+def is_repeated(scheme: Scheme) -> bool:
+    """Whether the scheme is small, and equal steps all have one matrix."""
+    return not (scheme.timed or scheme.has_choices) and scheme.partition.size < 2**15
+
+
+def repeated(scheme: Scheme) -> Tables:
+    (control,), frame, none = scheme.controls, scheme.frame(0.0).afresh(), np.empty((1, 0))
+    made, forcing = control.generator(0.0, Shares(), False, frame), np.empty(scheme.partition.size)
+    forcing[:], forcing[frame.held.rows] = control.forcing(0.0, Shares(), frame)[0], frame.held.values
+    weights, loss, outflow, forcing = (x[None, None] for x in (made.links.weights, made.loss, made.outflow, forcing))
+    rates = np.array([control.least_discount]), outflow.max(axis=(1, 2))
+    return Tables(*made.links[:2], weights, loss, outflow, *rates, forcing, none, none, frame.free, scheme.sign)
+
+
+def line_over(scheme: Scheme, times: Floats) -> Tables:
     (regime,), size, t = scheme.regimes, scheme.grid.size, float(times[0])
     setting, frame, stencil = regime.setting, scheme.frame(t), regime.setting.stencil(t)
 
@@ -81,4 +96,4 @@ def line_over(scheme: Scheme, times: Floats) -> Line:
     outflow = weights[..., ::2] + weights[..., 1::2] + loss
     links = local.links.pointers[: size + 1], local.links.columns[: 2 * size]
     fastest = outflow.max(axis=(1, 2))
-    return Line(*links, weights, loss, outflow, least, fastest, forcing, own, opposing, frame.free, scheme.sign)
+    return Tables(*links, weights, loss, outflow, least, fastest, forcing, own, opposing, frame.free, scheme.sign)
