@@ -13,7 +13,7 @@ import numpy as np
 from .._types import EPS, Floats
 from ..assembly import Scheme, Step
 from ..engine import Howard, check_tolerance
-from ..engine.policy import CONTROL, Outcome
+from ..engine.policy import Greedy, Outcome, best_of
 from ..engine.solvers import LinearSolver, make_solver, team_of
 from ..errors import IllPosedError, ProblemError
 from ..model import Grid, Problem, Regimes
@@ -22,7 +22,7 @@ from ._progress import Progress
 from ._report import Decisions, report
 from ._solution import Solution
 
-LONGEST = 1e11  # step, times the largest diagonal; beyond it the row sums are lost to round-off
+_LONGEST = 1e13  # step, times the largest diagonal; beyond it the row sums are lost to round-off
 
 
 def solve_ergodic(
@@ -85,19 +85,21 @@ def why_not_ergodic(scheme: Scheme) -> str | None:
 
 def _relax(scheme: Scheme, howard: Howard, guess: Guess, tol: float, bar: Progress) -> tuple[Outcome, float, float]:
     """The last step's outcome, the average, and a bound on its error."""
-    partition, values, average = scheme.partition, guess.values, guess.average
-    offers = [one.best_rows(values, False) for one in scheme.equation(_step(scheme, values, 1.0, 0.0)).choices]
-    fastest = partition.max(max(rows.generator.outflow.max() for rows in offers if rows.role == CONTROL))[0] or 1.0
-    length, last, idle = min(30.0 * max(scheme.grid.shape) ** 2, LONGEST), np.inf, 0
+    values, average = guess.values, guess.average
+    equation = scheme.equation(_step(scheme, values, 1.0, 0.0))
+    greedy = best_of(equation, [one.best_rows(values, False) for one in equation.choices], values)
+    length, last, idle = min(30.0 * max(scheme.grid.shape) ** 2, _LONGEST), np.inf, 0
     while True:
-        dt = length / fastest
+        dt = length / _fastest(greedy)
         outcome = howard.solve(scheme.equation(_step(scheme, values, dt, average)), values, tol, bar.advance)
+        greedy = outcome.greedy
         change, error = outcome.values - values, outcome.error_bound + 4 * EPS * dt * abs(average)
         spread, shift, size = float(np.ptp(change)), float(change.max() + change.min()) / 2, np.ptp(outcome.values)
         values, average = outcome.values - outcome.values.mean(), float(average + shift / dt)
-        if spread <= max(tol * size, 4 * error) and abs(shift) <= size + 4 * error:
+        settled = spread <= tol * size or 0.3 * last * dt <= spread <= 4 * error
+        if settled and abs(shift) <= size + 4 * error:
             return outcome, average, float((spread / 2 + error) / dt)
-        idle = idle + 1 if length == LONGEST and spread / dt > 0.7 * last else 0
+        idle = idle + 1 if length == _LONGEST and spread / dt > 0.7 * last else 0
         if idle == 3:
             ends = [
                 f"{average + (change[row] - shift) / dt:.6g} from {scheme.describe(row)}"
@@ -108,7 +110,13 @@ def _relax(scheme: Scheme, howard: Howard, guess: Guess, tol: float, bar: Progre
                 "communicate, or they do so too rarely to tell from round-off. Solve on each part by itself, or add "
                 "a discount."
             )
-        length, last = min(length * (100 if spread / dt > 0.03 * last else 1), LONGEST), spread / dt
+        length, last = min(length * (100 if spread / dt > 0.03 * last else 1), _LONGEST), spread / dt
+
+
+def _fastest(greedy: Greedy) -> float:
+    """The largest diagonal among the controls that are chosen."""
+    rates = (rows.generator.outflow.max(where=greedy.policy == k, initial=0) for k, rows in enumerate(greedy.offers))
+    return greedy.equation.partition.max(max(rates))[0] or 1.0
 
 
 def _step(scheme: Scheme, values: Floats, dt: float, average: float) -> Step:

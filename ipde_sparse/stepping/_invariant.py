@@ -13,7 +13,6 @@ from ..assembly import Shares, Step
 from ..engine.policy import PolicyMatrix, leading_to, reached_from, stuck_rows
 from ..engine.solvers import Transposed
 from ..errors import AccuracyWarning, IllPosedError
-from ._ergodic import LONGEST
 from ._forward import Transposer
 from ._trail import Policy
 
@@ -33,7 +32,7 @@ def invariant_law(transposer: Transposer, policy: Policy, tol: float) -> Floats:
             "later stopped, or leaves the box. Use sides that reflect or are constrained, or give a horizon."
         )
     # One very long step shows where the mass goes.
-    length = min(1e3 * max(scheme.grid.shape) ** 2, LONGEST / 10) / (rates[timed].max() or 1.0)
+    length = min(1e3 * max(scheme.grid.shape) ** 2, 1e10) / (rates[timed].max() or 1.0)
     rough = transposer.matrix(scheme.equation(step._replace(shift=1.0, scale=length)), action)
     flow = np.abs(transposer.solver.solve(Transposed(rough), partition.local((staying & timed) * 1.0), 1e-3))
 

@@ -30,8 +30,13 @@ class Run:
         self.history, self._trail = History(0.0, initial), trail
         self._horizon = float(times[-1])
         self._instant = scheme.has_instant_choices
-        # Only a constraint that depends on time, or on what does, can make the values jump.
-        self._watched = (self._instant and scheme.timed) or any(regime.held_timed for regime in scheme.regimes)
+        # A node next to the outside takes the boundary value in the first step, and so does what moves there.
+        self._dragged = bool(scheme.switches or scheme.interventions) and any(
+            regime.setting.reads_edges for regime in scheme.regimes
+        )
+        # Otherwise only a constraint that depends on time, or on what does, can make the values jump.
+        timed = (self._instant and scheme.timed) or any(regime.held_timed for regime in scheme.regimes)
+        self._watched = timed or self._dragged
         marches = direct and stepper.implicit and (is_line(scheme) or is_repeated(scheme))
         self._march = March(scheme, howard, times, stepper.two_step, self._watched, tol) if marches else None
         self._events = events_by_step(scheme, times)
@@ -117,6 +122,9 @@ class Run:
         """Bring the data within their constraints, unless the stepping is monotone and so does that itself."""
         data, first = self.history.values, float(self.times[1])
         if not self.stepper.overshoots(0.0, first):
+            return
+        if self._dragged:
+            self.history.rough = DAMPED
             return
         projected, policy = self._project(0.0, data)
         change = projected.values - data

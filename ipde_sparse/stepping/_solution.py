@@ -116,8 +116,9 @@ class Solution:
         if len(space) < len(axes):
             if self._rate is None:
                 raise ProblemError(
-                    "This solution has no derivative in t: it is stationary, is the data at t = 0, or was read from a "
-                    "file that does not hold one. Take it from a result of solve, at a later time."
+                    "This solution has no derivative in t: it is stationary, is the data at t = 0, has just been "
+                    "changed by an event or a sudden constraint, or was read from a file that does not hold one. "
+                    "Take it from a result of solve, at a later time."
                 )
             values = self._rate.copy()
         regions = self._regions()

@@ -103,3 +103,9 @@ def test_advice_on_a_singular_bellman_is_about_matrices(moves):
     with pytest.raises(ipde.MonotonicityError, match="singular") as caught:
         howard(Bellman([np.eye(3) - np.eye(3)[moves]], [np.ones(3)]))
     assert "boundary" not in str(caught.value)
+
+
+def test_a_huge_penalty_inside_the_box_is_warned_of():
+    controls = [Control(drift=b, source=lambda x: np.where(x > 0.8, 1e20, 1), discount=0.1) for b in (1, -1)]
+    with pytest.warns(ipde.AccuracyWarning, match="infinite source"):
+        ipde.solve_stationary(Problem(controls, boundary=0), Grid(np.linspace(-1, 1, 41)), linear_solver="amg")

@@ -233,3 +233,10 @@ def test_a_prohibitive_cost_acts_as_an_infinite_one():
         return stationary(Problem(control, interventions=move), Grid(np.linspace(-1, 1, 41))).values
 
     np.testing.assert_allclose(solved(1e9), solved(np.inf), atol=1e-9)
+
+
+def test_a_fast_row_or_control_does_not_hide_the_average():
+    pulled = Control(diffusion=1, drift=lambda x: -x, source=lambda x: x * x)
+    assert solve_ergodic(Problem(pulled), Grid(8 * np.linspace(0, 1, 2001) ** 2)).average == pytest.approx(1, abs=1e-3)
+    never = Control(diffusion=1e9, source=1e20)
+    assert solve_ergodic(Problem([pulled, never]), Grid(np.linspace(-8, 8, 401))).average == pytest.approx(1, abs=1e-3)

@@ -132,3 +132,12 @@ def test_values_that_leave_a_moving_obstacle_keep_the_second_order():
     exact, counts = np.sin(3 * leaves) * np.exp(-rates * (1 - leaves)), [40, 80, 160, 320]
     errors = [np.abs(solve(problem, LINE, 1, count, stepping=BDF2()).values - exact).max() for count in counts]
     assert order_of(counts, errors) > 1.8
+
+
+@pytest.mark.parametrize("stepping", [Theta(), BDF2()])
+@pytest.mark.parametrize(("initial", "outside", "expected"), [(0, 1, 0.9), (lambda x: 1.0 * (x > 0.99), 0, 0)])
+def test_an_impulse_to_an_outside_side_sees_its_value_at_once(stepping, initial, outside, expected):
+    edge = {"boundary": Outside(outside), "interventions": Impulse(1, 0.1)}
+    problem = Problem(Control(diffusion=0.05), initial=initial, sense="max", **edge)
+    solution = solve(problem, Grid(np.linspace(-1, 1, 11)), 0.1, 200, stepping=stepping)
+    assert solution(0.0) == pytest.approx(expected, abs=1e-4)
