@@ -6,7 +6,7 @@ from grid_cases import order_of, pick
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from ipde_sparse import BDF2, Control, Grid, Impulse, Problem, Push, Regimes, Theta, converge, solve
+from ipde_sparse import BDF2, Control, Grid, Impulse, Outside, Problem, Push, Regimes, Theta, converge, solve
 
 LINE = Grid(np.linspace(-1, 1, 11))
 HEAT = Control(diffusion=1)

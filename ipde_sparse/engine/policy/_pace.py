@@ -45,7 +45,8 @@ class Pace:
 
     def is_slow(self, greedy: Greedy) -> bool:
         """Whether sweeps should help the iteration. A game that has had to hold its opponent back gets none."""
-        return self.iterations > _BRISK and len(greedy.offers) > 1 and self.revise_below == math.inf
+        brisk = 2 if greedy.is_game else _BRISK
+        return self.iterations > brisk and len(greedy.offers) > 1 and self.revise_below == math.inf
 
     def loosest(self, greedy: Greedy) -> float:
         # Next to its diagonal, a move's residual dwarfs a control's, which a loose solve would then not see at all.

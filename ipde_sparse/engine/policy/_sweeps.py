@@ -11,7 +11,7 @@ from ...parallel import kernel
 from ..operators import Links, Products
 from ._equation import OPPOSE, Greedy
 
-_SWEEPS = 2  # in each direction
+_SWEEPS = 20  # the most in each direction
 
 
 def swept(greedy: Greedy, values: Floats) -> Floats:
@@ -40,7 +40,10 @@ def swept(greedy: Greedy, values: Floats) -> Floats:
 @kernel
 def _sweep(links: Links, own: Floats, share: Floats, opposing: Floats, sign: float, rows: Ints, values: Floats) -> None:
     (choices, count), (pointers, columns, weights) = own.shape, links
+    changes = np.zeros(_SWEEPS)
     for sweep in range(2 * _SWEEPS):
+        if sweep % 2 == 0 and sweep >= 4 and not (opposing.size and changes[sweep // 2 - 1] > 1e-6 * changes[0]):
+            break  # without an opponent, the next policy does the rest
         for place in range(count):
             i, best = count - 1 - place if sweep % 2 else place, np.inf
             for k in range(choices):
@@ -52,4 +55,5 @@ def _sweep(links: Links, own: Floats, share: Floats, opposing: Floats, sign: flo
             if opposing.size and np.isfinite(opposing[i]):
                 best = max(best, sign * opposing[i])
             if best < np.inf:
+                changes[sweep // 2] += abs(values[rows[i]] - sign * best)
                 values[rows[i]] = sign * best
