@@ -19,7 +19,7 @@ Merit = Callable[[Ints, Floats], Floats]
 """Of the problems' numbers, which may repeat, and their trial points, shaped (variable, trial). -inf forbids."""
 
 _SAMPLES = {False: (3, 3, 3), True: (49, 17, 9)}  # along each of one, two or three variables, by thoroughness
-_SHARE = 1e-3  # of a positive merit, which is a gain, that may be left for the next search
+_SHARE = 0.03  # of a positive merit, which is a gain, that may be left for the next search
 _BATCH = 16_384  # trials at once
 _ROUNDS = 200  # of refinement; every two at least quarter a bracket
 
@@ -57,7 +57,7 @@ def maximise(
         limits = (
             ranges[1] - ranges[0],
             noise[problems] * 4.0 ** (last - level),
-            (slack / 10**level, min(slack, _SHARE) / 10**level),
+            (slack / 10**level, _SHARE / 10**level),
         )
         active = brackets.line.size
         for _ in range(_ROUNDS):
