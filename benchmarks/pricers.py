@@ -132,8 +132,8 @@ def our_heston(payoff, spot, jumps, nodes, variances, steps):
         drift=[lambda x, v: compensator - v / 2, lambda x, v: 2 * (0.04 - v)],
         jumps=ipde.Jumps(jumps, axis=0) if jumps else None,
     )
-    line = np.arange(-(nodes // 2), round((0.65 if jumps else 0.5) * nodes) + 1) / nodes
-    grid = ipde.Grid(line, ipde.clustered(0, 0.16, variances, around=0.04, width=0.08))
+    line = np.arange(-round(0.4 * nodes), round((0.65 if jumps else 0.4) * nodes) + 1) / nodes
+    grid = ipde.Grid(line, ipde.clustered(0, 0.16, variances, around=0.04, width=0.08 if jumps else 0.16))
     initial = np.repeat(averaged(payoff, line)[:, None], variances, axis=1)
     problem = ipde.Problem(stock, initial=initial, boundary=[lambda x, v: payoff(x), "reflecting"])
     solution = ipde.solve(problem, grid, 0.5, steps, stepping=ipde.BDF2(), tol=1e-4)
@@ -152,7 +152,7 @@ def heston_put():
     reference = price(ql.AnalyticHestonEngine(model, 192))
     theirs = lambda nodes, variances, steps: price(ql.FdHestonVanillaEngine(model, steps, nodes, variances))
     return (
-        tuned(partial(our_heston, put, 100, None), reference, 1e-3, [(16, 6, 8), (14, 6, 10), (12, 6, 9)]),
+        tuned(partial(our_heston, put, 100, None), reference, 1e-3, [(15, 6, 9), (16, 5, 8), (16, 6, 8)]),
         tuned(theirs, reference, 1e-3, [(50, 7, 5), (70, 7, 5), (70, 5, 5)]),
     )
 
@@ -165,7 +165,7 @@ def bates_call(spot):
     ours = lambda *counts: our_heston(call, spot, levy.Merton(0.2, -0.5, 0.4), *counts)
     theirs = lambda nodes, variances, steps: price(ql.FdBatesVanillaEngine(model, steps, nodes, variances))
     return (
-        tuned(ours, reference, 1e-3, [(24, 6, 8), (24, 5, 8), (20, 5, 9)]),
+        tuned(ours, reference, 1e-3, [(24, 6, 8), (24, 5, 8), (28, 5, 7)]),
         tuned(theirs, reference, 1e-3, [(50, 10, 10), (50, 7, 5), (70, 7, 5)]),
     )
 

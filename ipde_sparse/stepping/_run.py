@@ -92,6 +92,8 @@ class Run:
             self._march.scale = step.scale
         inherited = self.stepper.inherited(history, step)
         self.history = history.after(t, outcome.values, inherited + outcome.error_bound, self._held(t), self._horizon)
+        if self._dragged and history.rough and place == 1 < self.times.size - 1:
+            self.history = History(t, outcome.values, self.history.error, DAMPED)
         if self._trail is not None:
             self._note(Stepped.of(step, Policy.of(scheme, outcome.greedy.action), self.stepper, history, self.history))
         if not wanted:
