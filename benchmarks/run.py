@@ -18,7 +18,7 @@ from measure import table
 RATIOS = ["Work", "Peer", "Ours", "Peer's", "Ratio"]
 SECTIONS = {
     "peers": (
-        "Beside other solvers",
+        "Large solves",
         RATIOS,
         lambda: itertools.chain(peers.rows(), costs.threads()),
     ),
