@@ -13,6 +13,7 @@ from ipde_sparse import (
     Problem,
     ProblemError,
     Theta,
+    assemble,
     clustered,
     levy,
     solve,
@@ -208,3 +209,18 @@ def test_every_node_stopped_and_identical_controls_are_solved_at_once():
     twins = solve(Problem([control] * 5, initial=0), grid, 1, 1)
     np.testing.assert_allclose(twins.values, -1)
     assert twins.stats.policy_iterations <= 3 and not twins.policy.any()
+
+
+@pytest.mark.parametrize("stepping", [Theta(), BDF2()])
+@pytest.mark.parametrize("jumps", [None, levy.Merton(1, 0, 0.2)])
+def test_steps_with_kept_factors_agree_with_powers_of_the_matrix(stepping, jumps):
+    grid = Grid(np.linspace(0, 6, 12, endpoint=False), np.linspace(0, 6, 8, endpoint=False), periodic=True)
+    control = Control(diffusion=[[0.2, 0.05], [0.05, 0.1]], drift=[0.3, 0], jumps=jumps and Jumps(jumps, axis=0))
+    old = values = np.random.default_rng(0).normal(size=grid.shape)
+    solution = solve(Problem(control, initial=values), grid, 1, 10, stepping=stepping, tol=1e-12)
+    generator = -assemble(Problem(control), grid).step(values, 1.0).matrices[0].toarray() + np.eye(grid.size)
+    for step in range(10):
+        known, weight = ((4 * values - old) / 3, 2 / 3) if step and stepping == BDF2() else (values, 1)
+        old, values = values, np.linalg.solve(np.eye(grid.size) - 0.1 * weight * generator, known.ravel())
+        values = values.reshape(grid.shape)
+    np.testing.assert_allclose(solution.values, values, atol=1e-10)
