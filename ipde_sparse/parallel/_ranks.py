@@ -36,7 +36,18 @@ class Call(IntEnum):
 
 
 class Alone(Team):
-    """One process, which needs no roll calls, and whose PETSc objects Python can collect."""
+    """One process, which needs no roll calls."""
+
+    def __init__(self) -> None:
+        self._releases: list[contextlib.ExitStack] = []
+
+    @contextlib.contextmanager
+    def together(self) -> Iterator[None]:
+        self._releases.append(contextlib.ExitStack())
+        try:
+            yield
+        finally:
+            self._releases.pop().close()
 
     @contextlib.contextmanager
     def communicating(self) -> Iterator[None]:
@@ -44,7 +55,12 @@ class Alone(Team):
         yield
 
     def afterwards(self, release: Callable[[], object]) -> None:
-        """Call `release` when the present `together` ends: ranks must destroy objects in the same order."""
+        """Call `release` when the present `together` ends.
+
+        Ranks must destroy objects in the same order. And PETSc puts off destroying what Python collects, perhaps
+        until the interpreter is gone, when a shell matrix crashes the process.
+        """
+        self._releases[-1].callback(release)
 
 
 @functools.cache
@@ -88,7 +104,7 @@ class Ranks(Alone):
         self.petsc, self.rank, self.count = petsc, petsc.COMM_WORLD.rank, petsc.COMM_WORLD.size
         self._comm = petsc.COMM_WORLD.duplicate()  # so that a roll call never meets a message of the solver's
         self._roll = Gatherer(petsc, self._comm, 1 + _NUMBERS)
-        self._releases: list[contextlib.ExitStack] = []
+        super().__init__()
         self._failure: BaseException | None = None  # known to all, until the `together` that it ends is left
         self._stranded = False  # whether the others may still be inside PETSc
         end_job_on_uncaught_error()
@@ -111,9 +127,6 @@ class Ranks(Alone):
 
     def partition(self, size: int, blocks: list[range]) -> Partition:
         return Blocks(self, size, blocks)
-
-    def afterwards(self, release: Callable[[], object]) -> None:
-        self._releases[-1].callback(release)
 
     @contextlib.contextmanager
     def communicating(self) -> Iterator[None]:

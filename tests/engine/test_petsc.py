@@ -236,3 +236,18 @@ def test_the_manuals_script_prints_the_default_solvers_answer_once(capsys):
     exec(serial.replace('"petsc"', '"auto"'), {})
     finished = run(2, "-c", script)
     assert (finished.returncode, finished.stdout) == (0, capsys.readouterr().out)
+
+
+@needs_petsc
+def test_no_petsc_object_is_left_to_the_collector():
+    script = """
+import gc
+gc.disable()
+import petsc_cases
+from petsc4py import PETSc
+petsc_cases.bellman_3d(linear_solver="petsc")
+petsc_cases.markov_regimes(linear_solver="petsc")
+print(sum(isinstance(one, PETSc.KSP | PETSc.Mat) and bool(one.handle) for one in gc.get_objects()))
+"""
+    finished = run(1, "-c", script)
+    assert (finished.returncode, finished.stdout.strip()) == (0, "0"), finished.stderr

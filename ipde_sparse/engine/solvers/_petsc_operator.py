@@ -50,13 +50,13 @@ class Product:
             self._scatter.scatter(vector, self._fetched)
         out.array[:] = np.nan
         with self._keeping_errors():
-            out.array[:] = self.matrix @ self._spread(_copied(vector))
+            out.array[:] = self.matrix @ self._spread(vector.array_r)
         del shell, vector, out  # an error's traceback would keep them alive, in this rank alone
 
     def multTranspose(self, shell: Any, vector: Any, out: Any) -> None:
         out.array[:] = np.nan
         with self._keeping_errors():
-            whole = self._transposed._combine_rows(_copied(vector))
+            whole = self._transposed._combine_rows(vector.array_r)
             out.array[:] = self._partition.local(whole)
             if self._objects:
                 self._fetched.array[:] = whole[self._ghosts]
@@ -82,11 +82,6 @@ class Product:
     def destroy(self, shell: Any) -> None:
         while self._objects:
             self._objects.pop().destroy()
-
-
-def _copied(vector: Any) -> Floats:
-    """No view may reach a kernel: a call that compiles can keep its arguments alive until PETSc is gone."""
-    return vector.array_r.copy()
 
 
 def stand_in(petsc: Any, team: Alone, matrix: PolicyMatrix) -> Any:
