@@ -88,7 +88,8 @@ class ImpulseRows(_Intervention):
         weights = landing.weights * (allowed & (landing.columns != nodes.rows))
         idle = allowed & ~landing.leaves & (weights.sum(axis=0) < 1e-6)
         rhs = self._setting.sign * cost + landing.inflow
-        if (free := idle & (self._setting.sign * rhs <= _negligible(cost[allowed], nodes.grid.shape))).any():
+        negligible = _negligible(cost[allowed], nodes.grid.shape) if idle.any() else 0.0
+        if (free := idle & (self._setting.sign * rhs <= negligible)).any():
             raise IllPosedError(
                 f"At {sites.describe(int(free.argmax()), nodes)}, {self.name} leaves the state where it is for the "
                 f"cost {cost[free.argmax()]:.3g}: a cycle that costs nothing or pays. Give it a positive fixed "

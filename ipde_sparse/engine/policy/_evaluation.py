@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ..._types import Floats, Ints
+from ..._types import Flags, Floats, Ints
 from ...errors import ConvergenceError
 from ._barrier import Barrier
 from ._equation import STOP, Greedy, Rows, stopping
@@ -44,8 +44,9 @@ class Evaluator:
         """The values of the greedy policy, or of a nonsingular one near it, as accurately as the pace asks."""
         matrix, residual, changed = self.matrix(greedy.offers), greedy.residual, greedy.changed
         is_new = matrix._select(greedy.offers, greedy.action)
-        if not greedy.strict and any(rows.searched for rows in greedy.offers) and self._lingers(greedy, matrix):
-            stuck, local, sign = stuck_rows(matrix), greedy.equation.partition.local, greedy.equation.sign
+        may_linger = not greedy.strict and any(rows.searched for rows in greedy.offers)
+        if may_linger and self._lingers(greedy, matrix, stuck := stuck_rows(matrix)):
+            local, sign = greedy.equation.partition.local, greedy.equation.sign
             worst = sign * np.max(sign * values[greedy.equation.coupled])
             stay = Rows(stopping(greedy.equation.partition), residual, role=STOP)
             matrix._blend([stay], local(stuck).astype(np.int32) - 1, _LEAK)
@@ -69,13 +70,12 @@ class Evaluator:
             found[np.abs(found) < 1e-13 * np.abs(values)] = 0
         return swept(greedy, found) if changed and pace.is_slow(greedy) else found
 
-    def _lingers(self, greedy: Greedy, matrix: PolicyMatrix) -> bool:
+    def _lingers(self, greedy: Greedy, matrix: PolicyMatrix, stuck: Flags) -> bool:
         """Whether searched rows are stuck, and may leak slowly to the worst of the values for one evaluation.
 
         Their other values of the variables are not at hand to fall back on. But a long stay makes itself costly, and
         the next search then looks for a way out. If that frees no row, the problem is taken to be singular.
         """
-        stuck = stuck_rows(matrix)
         if not stuck.any():
             self._stuck = []
             return False
