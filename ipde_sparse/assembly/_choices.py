@@ -168,7 +168,7 @@ class InterventionChoice:
     """`parts` has None for a regime that lacks this intervention."""
 
     def __init__(self, parts: Sequence[ImpulseRows | PushRows | None], stack: Stack) -> None:
-        self.parts, self._stack = parts, stack
+        self.parts, self.stack = parts, stack
         self._last: tuple[list[Any], Generator, Floats] | None = None
 
     @property
@@ -176,7 +176,7 @@ class InterventionChoice:
         return any(part is not None and part.variables.searched for part in self.parts)
 
     def rows(self, t: float, scale: float) -> Rows:
-        each, stack = [None if part is None else part.at(t) for part in self.parts], self._stack
+        each, stack = [None if part is None else part.at(t) for part in self.parts], self.stack
         if self._last is None or not unchanged(each, self._last[0]):
             closed = Move(Links.none(stack.nodes.size), np.zeros(stack.nodes.size), np.full(stack.nodes.size, np.inf))
             links, leaving, rhs = zip(*(move or closed for move in each), strict=True)

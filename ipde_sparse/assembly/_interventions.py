@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._types import EPS, Floats, Ints
+from .._types import EPS, Flags, Floats, Ints
 from ..engine.operators import Links
 from ..errors import IllPosedError
 from ..model import Impulse, Push, vector
@@ -98,8 +98,8 @@ class ImpulseRows(_Intervention):
         links = Links.table(landing.columns.T.copy(), (weights * ~idle).T.copy(), nodes.grid.size)
         return Move(links, landing.leaves.astype(float), np.where(allowed & ~idle, rhs, np.inf))
 
-    def search(self, t: float, values: Floats, thorough: bool) -> bool:
-        """Choose the best target at `values`, on the whole grid; tell whether any is clearly better than before."""
+    def search(self, t: float, values: Floats, thorough: bool) -> Flags:
+        """Choose the best targets at `values`, which are all nodes'; tell which are clearly better than before."""
         setting, rows = self._setting, np.flatnonzero(self._setting.stencil(t).free)
         here, first = values[setting.nodes.rows], not self.variables.chosen  # one missed target spoils a good guess
 
@@ -119,7 +119,9 @@ class ImpulseRows(_Intervention):
             idle = rows[((self.at(t).links.totals() + self.at(t).leaving)[rows] < 0.5) & (best < 0)]
             others = self.variables.search(t, partial(merit, moving=True), idle, noise, False, _SLACK)[0]
             self.variables.adopt(t, idle, others)
-        return bool(np.any((best > 10 * noise[rows]) & (best > held + 10 * noise[rows])))
+        revised = np.zeros(here.size, dtype=bool)
+        revised[rows] = best > np.maximum(held, 0) + 10 * noise[rows]
+        return revised
 
 
 def _negligible(costs: Floats, shape: tuple[int, ...]) -> float:

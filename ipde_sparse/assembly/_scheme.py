@@ -175,7 +175,7 @@ class Scheme:
     def _with_instant_choices(self, choices: list[Choice], t: float, scale: float, frame: Frame) -> Equation:
         choices += [Rows(generator, scale * cost, 0.0, scale, MOVE) for generator, cost in frame.switches]
         for one in self.interventions:
-            choices.append(SearchedImpulse(one, self.stack.whole, t, scale) if one.searched else one.rows(t, scale))
+            choices.append(SearchedImpulse(one, t, scale) if one.searched else one.rows(t, scale))
         if self.bounded:
             choices += obstacles(self.identity, frame.held.lower, frame.held.upper, self.sign)
         return Equation(choices, self.sign, self.partition, frame.coupled, self._wording)

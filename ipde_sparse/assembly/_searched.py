@@ -9,7 +9,7 @@ from functools import partial
 
 import numpy as np
 
-from .._types import Floats, Ints
+from .._types import Flags, Floats, Ints
 from ..engine.operators import Products
 from ..engine.policy import FLOOR, Rows
 from ._choices import ControlChoice, Frame, InterventionChoice, Step
@@ -26,17 +26,16 @@ _NEARBY = 0.1  # of a variable's range, within which a kink can hide a second op
 @dataclass
 class SearchedImpulse:
     choice: InterventionChoice
-    whole: list[slice]  # each regime's rows
     t: float
     scale: float
 
     def best_rows(self, values: Floats, thorough: bool) -> Rows:
-        revised = [
-            part.search(self.t, values[rows], thorough)
-            for part, rows in zip(self.choice.parts, self.whole, strict=True)
-            if isinstance(part, ImpulseRows) and part.variables.searched
-        ]
-        return replace(self.choice.rows(self.t, self.scale), searched=True, revised=any(revised))
+        stack = self.choice.stack
+        revised = np.zeros(stack.partition.indices.size, dtype=bool)
+        for part, owned, whole in zip(self.choice.parts, stack.owned, stack.whole, strict=True):
+            if isinstance(part, ImpulseRows) and part.variables.searched:
+                revised[owned] = part.search(self.t, values[whole], thorough)
+        return replace(self.choice.rows(self.t, self.scale), revised=revised)
 
 
 @dataclass
@@ -56,7 +55,7 @@ class SearchedControl:
         for _, vector, shares, frame in sides:
             if frame is not None and frame.rates is not None:
                 base += step.scale * shares.local * frame.rates.differences(vector, stack.partition.local(vector))
-        size, revised = np.abs(here[free]).max(initial=0), False
+        size, revised = np.abs(here[free]).max(initial=0), np.zeros(here.size, dtype=bool)
         noise = FLOOR * (size * (step.shift + step.scale * choice.diagonal) + np.abs(base))
         for part, lacks, owned, whole in zip(choice.parts, choice.lacking, stack.owned, stack.whole, strict=True):
             if part.variables.searched and not lacks:
@@ -66,14 +65,14 @@ class SearchedControl:
                 )
                 rows = free[owned].nonzero()[0]
                 if part.variables.chosen or thorough or size or step.shift:
-                    revised |= search.run(rows, noise[owned], thorough)
+                    revised[owned][rows] = search.run(rows, noise[owned], thorough)
                 else:
                     search.open(rows)
         known = step.known
         if step.explicit is not None and self.old is not None:
             known = choice.known(step, self.old.afresh(), Products(step.explicit.values, stack.partition))
         offer = choice.rows(step, known, self.frame.afresh())
-        offer.searched, offer.revised, choice.diagonal = True, revised, offer.generator.outflow
+        offer.revised, choice.diagonal = revised, offer.generator.outflow
         return offer
 
 
@@ -118,8 +117,8 @@ class _Search:
         variables = self.part.variables
         variables.adopt(0.0, rows, variables.search(0.0, calm, rows, np.zeros(self.base.size), False, 0.1)[0])
 
-    def run(self, rows: Ints, noise: Floats, thorough: bool) -> bool:
-        """Choose the variables in these owned rows; tell whether any row is clearly better than before."""
+    def run(self, rows: Ints, noise: Floats, thorough: bool) -> Flags:
+        """Choose the variables in these owned rows; tell which of them are clearly better than before."""
         variables, t = self.part.variables, self.levels[0].t
         points, best, held = variables.search(t, self.merit, rows, noise, thorough, _SLACK, self.undiscounted)
         variables.adopt(t, rows, points)
@@ -129,7 +128,7 @@ class _Search:
             better = merits > best[which]
             best[which[better]] = merits[better]
             variables.adopt(t, rows[which[better]], others[:, better])
-        return bool(np.count_nonzero(best > held + 10 * noise[rows]))
+        return best > held + 10 * noise[rows]
 
     def _hidden_branches(self, rows: Ints, points: Floats) -> Iterator[tuple[Ints, Branch]]:
         """Where u bends the wrong way, upwinding puts a valley between two optima, which may be very close together.

@@ -13,7 +13,7 @@ from .._types import EPS, Floats, real_array
 from ..errors import IllPosedError, MonotonicityError, ProblemError
 from ..parallel import Partition, over_rows, require
 from .operators import Generator, Links, Operator, summarise
-from .policy import OPPOSE, STOP, Equation, PolicyMatrix, Rows, Wording, make_proper, obstacles, stopping
+from .policy import OPPOSE, STOP, Equation, PolicyMatrix, Rows, Wording, make_proper, obstacles, singular, stopping
 
 
 class Layout(NamedTuple):
@@ -130,7 +130,8 @@ class Bellman:
             action = np.argmax([np.isfinite(rows.rhs) for rows in offers], axis=0).astype(np.int32)
             matrix = PolicyMatrix(offers)
             matrix._select(offers, action)
-            make_proper(equation, offers, matrix, action, None)
+            if (stuck := make_proper(equation, offers, matrix, action, None)[1]).any():
+                raise singular(equation, int(stuck.argmax()), "under every policy")
 
     def __repr__(self) -> str:
         count = len(self.rhs)

@@ -39,7 +39,8 @@ def first_guess(
     """`start` if it is given. Otherwise `solve` is called on a coarser grid, if the problem has choices."""
     if start is not None:
         return Guess(_values_of(start, scheme), getattr(start, "average", None) or 0.0)
-    searches = any(scheme.variables())
+    # With no discount, a path's whole length is in the values, and a poor first policy has far to creep.
+    searches = any(scheme.variables()) and any(one.discounts() for regime in scheme.regimes for one in regime.controls)
     coarse = _coarser(scheme.grid) if scheme.has_choices and scheme.grid.size > _SEARCHED * searches else None
     if coarse is not None and isinstance(options["linear_solver"], str):
         # A coarser grid can be ill-posed or not fit a coefficient; it is only a guess.

@@ -6,7 +6,7 @@ from ._improve import best_of, improve
 from ._kernels import FLOOR, NONE, Contest, Offer, compete, decide, largest
 from ._pace import Pace
 from ._policy_matrix import PolicyMatrix
-from ._proper import leading_to, make_proper, reached_from, stuck_rows
+from ._proper import leading_to, make_proper, reached_from, singular, stuck_rows
 from ._search import maximise
 from ._settle import Outcome, settle
 from ._softening import is_creeping, softened
@@ -41,6 +41,7 @@ __all__ = [
     "obstacles",
     "reached_from",
     "settle",
+    "singular",
     "softened",
     "stopping",
     "stuck_rows",

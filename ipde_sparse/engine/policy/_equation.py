@@ -35,8 +35,11 @@ class Rows:
     shift: float = 0.0
     scale: float = 1.0
     role: int = CONTROL
-    searched: bool = False  # whether these rows were found by a search,
-    revised: bool = False  # and are clearly better than those that it held
+    revised: Flags | None = None  # if a search found these rows, those that are clearly better than what it held
+
+    @property
+    def searched(self) -> bool:
+        return self.revised is not None
 
     def best_rows(self, values: Floats, thorough: bool) -> "Rows":
         return self
@@ -112,8 +115,13 @@ class Greedy(NamedTuple):
     held_error: float  # the same for the equation in which the opposing obstacle keeps its rows
     noise: float  # largest round-off in a weighted residual that matters
     size: float  # max|u|
-    changed: bool  # whether any row is new
+    moved: bool  # whether any row has a new action
+    revised: bool  # whether a search has clearly bettered a row that is taken
     taken: bool  # whether the opposing obstacle has a new row
+
+    @property
+    def changed(self) -> bool:
+        return self.moved or self.revised
 
     @property
     def is_game(self) -> bool:

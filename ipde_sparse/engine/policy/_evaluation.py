@@ -44,19 +44,14 @@ class Evaluator:
         """The values of the greedy policy, or of a nonsingular one near it, as accurately as the pace asks."""
         matrix, residual, changed = self.matrix(greedy.offers), greedy.residual, greedy.changed
         is_new = matrix._select(greedy.offers, greedy.action)
-        may_linger = not greedy.strict and any(rows.searched for rows in greedy.offers)
-        if may_linger and self._lingers(greedy, matrix, stuck := stuck_rows(matrix)):
-            local, sign = greedy.equation.partition.local, greedy.equation.sign
-            worst = sign * np.max(sign * values[greedy.equation.coupled])
-            stay = Rows(stopping(greedy.equation.partition), residual, role=STOP)
-            matrix._blend([stay], local(stuck).astype(np.int32) - 1, _LEAK)
-            residual = residual + _LEAK * local(stuck * (values - worst))
-            return self.corrected(values, matrix, residual, min(pace.accuracy(greedy, True), 1e-9))
         if not greedy.strict:
             before, anywhere = self._proper, greedy.equation.partition.max
             if anywhere(is_new or before is None or not np.array_equal(before, greedy.action))[0]:
                 gaining = greedy.equation.sign * residual >= 0
-                self._proper = make_proper(greedy.equation, greedy.offers, matrix, greedy.action, before, gaining)
+                action, stuck = make_proper(greedy.equation, greedy.offers, matrix, greedy.action, before, gaining)
+                if stuck.any():
+                    return self._lingering(greedy, values, stuck, pace)
+                self._proper, self._stuck = action, []
             differs, repaired = anywhere(
                 before is None or not np.array_equal(matrix._action, before),
                 not np.array_equal(matrix._action, greedy.action),
@@ -70,20 +65,23 @@ class Evaluator:
             found[np.abs(found) < 1e-13 * np.abs(values)] = 0
         return swept(greedy, found) if changed and pace.is_slow(greedy) else found
 
-    def _lingers(self, greedy: Greedy, matrix: PolicyMatrix, stuck: Flags) -> bool:
-        """Whether searched rows are stuck, and may leak slowly to the worst of the values for one evaluation.
+    def _lingering(self, greedy: Greedy, values: Floats, stuck: Flags, pace: Pace) -> Floats:
+        """The values if rows that no offer frees leak slowly to the worst of the values.
 
-        Their other values of the variables are not at hand to fall back on. But a long stay makes itself costly, and
-        the next search then looks for a way out. If that frees no row, the problem is taken to be singular.
+        A search has rows that are not at hand to fall back on. But a long stay makes itself costly, and the next
+        search then looks for a way out. If that frees no row, the problem is taken to be singular.
         """
-        if not stuck.any():
-            self._stuck = []
-            return False
-        self._stuck.append(int(stuck.sum()))
-        if len(self._stuck) > _LINGERING and min(self._stuck[-_LINGERING:]) >= min(self._stuck[:-_LINGERING]):
-            return False
-        refuse_cycles(greedy.equation, greedy.offers, matrix, greedy.equation.sign * greedy.residual >= 0)
-        return True
+        equation, matrix, counts = greedy.equation, self.matrix(greedy.offers), self._stuck
+        counts.append(int(stuck.sum()))
+        hopeless = len(counts) > _LINGERING and min(counts[-_LINGERING:]) >= min(counts[:-_LINGERING])
+        if hopeless or not any(rows.searched for rows in greedy.offers):
+            raise singular(equation, int(stuck.argmax()), "under every policy")
+        local, worst = equation.partition.local, equation.sign * np.max(equation.sign * values[equation.coupled])
+        matrix._select(greedy.offers, np.where(local(stuck), greedy.action, matrix._action))
+        residual = residual_of(greedy.offers, matrix, values) + _LEAK * local(stuck * (values - worst))
+        stay = Rows(stopping(equation.partition), residual, role=STOP)
+        matrix._blend([stay], local(stuck).astype(np.int32) - 1, _LEAK)
+        return self.corrected(values, matrix, residual, min(pace.accuracy(greedy, True), 1e-9))
 
     def bound(self, greedy: Greedy, values: Floats, pace: Pace) -> float | None:
         """The proved distance to the solution; None, with the goal lowered, if iterating can and must improve it."""

@@ -31,7 +31,7 @@ def improve(equation: Equation, values: Floats, before: Ints | None, pace: Pace)
         and (pace.is_done(greedy) or greedy.error == np.inf)
     ):
         again = best_of(equation, [choice.best_rows(values, True) for choice in equation.choices], values, before, pace)
-        greedy = again._replace(changed=again.changed or greedy.changed)
+        greedy = again._replace(moved=again.moved or greedy.moved, revised=again.revised or greedy.revised)
         pace.misled += not pace.is_done(greedy)
     if greedy.error == np.inf:
         row = int(equation.partition.gather(greedy.score).argmin())
@@ -72,18 +72,16 @@ def best_of(
 
     holds = pace is not None and pace.revise_below < np.inf
     action, residual = (np.empty_like(before), np.empty(count)) if holds else (contest.action, contest.residual)
-    revised = any(offer.revised for offer in offers)
     for revise in (False, True) if holds else (True,):
         found = _largest(
             over_rows(_kernels.decide, count, contest, opposing, len(offers) - 1, revise, action, residual)
         )
-        error, held_error, noise, changed, taken = partition.max(
-            *found[:2], max(noise, found[2]), found[3] + revised, found[4]
-        )
+        revised = any(rows.revised[action == k].any() for k, rows in enumerate(offers) if rows.revised is not None)
+        error, held_error, noise, *flags = partition.max(*found[:2], max(noise, found[2]), found[3], revised, found[4])
         if pace is not None and held_error > pace.goal * size and error > pace.revise_below * size:
             break
     arrays_found = contest.policy, action, residual, contest.score
-    return Greedy(equation, offers, strict, *arrays_found, error, held_error, noise, size, changed > 0, taken > 0)
+    return Greedy(equation, offers, strict, *arrays_found, error, held_error, noise, size, *map(bool, flags))
 
 
 def _largest(blocks: Sequence[tuple[float, ...]]) -> tuple[float, ...]:

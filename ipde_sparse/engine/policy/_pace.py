@@ -33,7 +33,7 @@ class Pace:
     def _forget(self) -> None:
         self._ceiling, self._idle = _LOOSE, 0
         self._record = self._last = math.inf
-        self._errors: list[float] = []
+        self._errors: list[float] = []  # since the actions last stood still
 
     def restart(self) -> None:
         self._forget()
@@ -61,7 +61,9 @@ class Pace:
         error, self._ceiling = greedy.held_error + greedy.noise, self.loosest(greedy)
         # From a poor start the values say little about the size of the solution, and the error says more.
         needed = min(_LOOSE, 0.3 * (self.goal * max(greedy.size, 0.1 * error) + greedy.noise) / error)
-        self._idle = 0 if changed or error < 0.5 * self._last else self._idle + 1
+        # At the floor, round-off alone can keep changing the policy.
+        advancing = error < 0.5 * self._last or (changed and greedy.error > 10 * greedy.noise)
+        self._idle = 0 if advancing else self._idle + 1
         if self._idle:
             self._ceiling *= 0.01
         elif error >= self._record:
@@ -72,7 +74,7 @@ class Pace:
         loose = min(self._ceiling, (error / self._last) ** 1.5) if self._errors else self._ceiling
         self._record, self._last = min(self._record, error), error
         self.iterations += 1
-        self._errors.append(error)
+        self._errors = [*self._errors, error] if greedy.moved else [error]
         self._takings += greedy.taken and greedy.is_game
         if self._takings >= _TAKINGS and greedy.error <= self.revise_below * greedy.size:
             self.revise_below = 0.5 * greedy.error / greedy.size

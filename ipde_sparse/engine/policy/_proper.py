@@ -56,8 +56,8 @@ def make_proper(
     action: Ints,
     fallback: Ints | None,
     gaining: Flags | None = None,
-) -> Ints:
-    """Change `action` in its stuck rows until it is proper, and leave `matrix` on the result.
+) -> tuple[Ints, Flags]:
+    """Change `action` in its stuck rows until it is proper. Return it, with `matrix` on it, and the rows still stuck.
 
     Those rows try their actions under the proper policy `fallback` first, and then each choice. `gaining` are the
     rows whose action is no worse than their present values.
@@ -65,15 +65,14 @@ def make_proper(
     stuck, count, local = stuck_rows(matrix), np.inf, equation.partition.local
     if gaining is not None and stuck.any():
         refuse_cycles(equation, offers, matrix, gaining)
-    while stuck.any():
+    while 0 < stuck.sum() < count:
+        count = stuck.sum()
         for candidate, allowed in _candidates(offers, fallback):
             action = np.where(local(stuck) & allowed, candidate, action).astype(np.int32)
             matrix._select(offers, action)
             if not (stuck := stuck_rows(matrix)).any():
-                return action
-        if count == (count := stuck.sum()):
-            raise singular(equation, int(stuck.argmax()), "under every policy")
-    return action
+                break
+    return action, stuck
 
 
 def _candidates(offers: Sequence[Rows], fallback: Ints | None) -> Iterator[tuple[Ints | int, Flags]]:

@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from ..._types import Floats
-from ._equation import CONTROL, Greedy, Rows, stopping
+from ._equation import CONTROL, MOVE, Greedy, Rows, stopping
 from ._evaluation import Evaluator
 from ._improve import best_of
 from ._pace import Pace
@@ -32,7 +32,7 @@ def _softest(greedy: Greedy) -> float:
 
 def is_creeping(greedy: Greedy, pace: Pace) -> bool:
     """Whether softening would take fewer solves than the exact iteration seems to have ahead of it."""
-    if not greedy.changed or greedy.offers[-1].role == CONTROL or pace.softenings >= 2 or pace.remaining < 8:
+    if not greedy.moved or greedy.offers[-1].role == CONTROL or pace.softenings >= 2 or pace.remaining < 8:
         return False
     return pace.remaining > math.log(_HARD / _softest(greedy), 3)
 
@@ -41,7 +41,10 @@ def softened(greedy: Greedy, values: Floats, evaluator: Evaluator, pace: Pace) -
     equation, partition = greedy.equation, greedy.equation.partition
     identity, rate, before = stopping(partition), _softest(greedy), None
     pace.soften()
-    while rate < _HARD:
+    # A push at a finite rate is a drift, which must outrun the control's over many nodes and not just one.
+    hardest = _HARD * (equation.coupled.size if any(rows.role == MOVE for rows in greedy.offers) else 1)
+    moved = True
+    while rate < (hardest if moved else _HARD):
         offers = [choice.best_rows(values, False) for choice in equation.choices]
         count = sum(rows.role == CONTROL for rows in offers)
         timed = best_of(equation, offers[:count], values)
@@ -56,6 +59,6 @@ def softened(greedy: Greedy, values: Floats, evaluator: Evaluator, pace: Pace) -
         if timed.strict or not stuck_rows(matrix).any():
             blended = np.where(broken >= 0, (1 - share) * residual + share * instant.residual, residual)
             values = evaluator.corrected(values, matrix, blended, pace.loosest(greedy))
-        moved = partition.max(before is None or not np.array_equal(broken, before))[0]
+        moved = bool(partition.max(before is None or not np.array_equal(broken, before))[0])
         rate, before = rate * (3 if moved else 9), broken
     return values
