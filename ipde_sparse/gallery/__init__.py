@@ -12,12 +12,12 @@ from numpy.typing import ArrayLike
 from ..accuracy import with_counts, with_steps
 from ..errors import ProblemError
 from ..stepping import stated_times
-from . import _continuous, _control, _moves, _one_asset, _two_factors
+from . import _control, _moves, _one_asset, _two_factors
 from ._example import Example
 
 __all__ = ["Example", "get", "names"]
 
-_ENTRIES = _one_asset.ENTRIES | _two_factors.ENTRIES | _control.ENTRIES | _continuous.ENTRIES | _moves.ENTRIES
+_ENTRIES = _one_asset.ENTRIES | _two_factors.ENTRIES | _control.ENTRIES | _moves.ENTRIES
 
 
 def names() -> list[str]:

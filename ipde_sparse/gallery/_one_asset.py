@@ -8,7 +8,6 @@ import numpy as np
 from .. import levy
 from .._types import Floats
 from ..model import Control, Grid, Problem, Regimes
-from . import _formulas
 from ._example import Example, in_time
 
 CRASHES = levy.Merton(intensity=0.1, mean=-0.9, std=0.45)
@@ -45,7 +44,7 @@ def uncertain_merton() -> Example:
         horizon=0.25,
         steps=40,
         options={"linear_solver": "amg"},
-        reference=_formulas.merton_put(100, 100, 0.25, 0.05, 0.25, CRASHES),
+        reference=5.024862287922924,
         source="Merton's series at volatility 0.25, the worst case for a convex payoff",
     )
 

@@ -4,7 +4,6 @@ import numpy as np
 
 from .. import levy
 from ..model import Control, Grid, Jumps, Problem, clustered
-from . import _formulas
 from ._example import Example, in_time
 from ._one_asset import graded_times
 
@@ -65,7 +64,7 @@ def bates_put() -> Example:
         horizon=0.5,
         steps=10,
         at=(0.0, 0.04),
-        reference=_formulas.bates_put(100, 0.5, 0.03, level=0.04, speed=2, noise=0.25, correlation=-0.5, jumps=jumps),
+        reference=6.589910970342333,
         source="Fourier inversion of the characteristic function",
     )
 
@@ -109,7 +108,7 @@ def uncertain_correlation() -> Example:
         grid=Grid(axis, axis),
         horizon=0.5,
         steps=6,
-        reference=_formulas.exchange_with_jumps(100, 0.5, variance=2 * 0.2**2 * (1 - 0.2), jumps=jumps),
+        reference=7.4203884835389555,
         source="Margrabe's formula summed over the jumps, at correlation 0.2, the worst case for this payoff",
     )
 

@@ -98,6 +98,19 @@ def test_bates_meets_a_fourier_price():
     assert study("bates-put").value == pytest.approx(exact, abs=2e-3)
 
 
+def test_the_exchange_option_carries_a_fourier_price_at_the_lowest_correlation():
+    # With the first asset as numeraire, the claim is a put on S2/S1 at the money, and no interest accrues.
+    mean, cov = np.array([-0.1, -0.05]), np.array([[0.01, 0.005], [0.005, 0.01]])
+    jump = lambda powers: 0.5 * (np.exp(powers @ mean + powers @ cov @ powers / 2) - 1)
+
+    def moment(s):
+        powers = np.array([1 - s, s])
+        compensator = powers @ [jump(unit) for unit in np.eye(2)]
+        return np.exp(0.5 * (s * (s - 1) * 0.2**2 * (1 - 0.2) + jump(powers) - compensator))
+
+    assert gallery.get("uncertain-correlation").reference == pytest.approx(fourier_put(moment, 0.5, 0), abs=1e-8)
+
+
 def test_regimes_meet_a_fourier_price():
     def moments(s):
         growth = [merton_growth(s, 0.05, 0.15), merton_growth(s, 0.05, 0.35, 1, -0.15, 0.1)]
