@@ -38,7 +38,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     console = Console(as_json="--json" in words)
     try:
         status = _run(words, console)
-        console.flush()
+        print(end="", flush=True)  # argparse leaves its help in the buffer
     except OSError as error:
         # The interpreter flushes again on its way out, and would complain.
         with contextlib.suppress(OSError, ValueError), open(os.devnull, "w") as nowhere:

@@ -51,10 +51,6 @@ class Console:
             with contextlib.suppress(OSError):
                 print(f"ipde-sparse: {message}", file=sys.stderr, flush=True)
 
-    def flush(self) -> None:
-        if sys.stdout is not None:
-            sys.stdout.flush()
-
 
 def _plain(value: Any) -> Any:
     """`value` in JSON's types, which have no NaN and no infinity."""

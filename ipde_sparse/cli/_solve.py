@@ -2,15 +2,14 @@
 
 import os
 from argparse import Namespace
-from collections.abc import Callable
 from dataclasses import asdict, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from .. import gallery
 from ..accuracy import Convergence
-from ..engine import Bellman, HowardResult, howard
+from ..engine import Bellman, HowardResult, Layout, howard
 from ..engine.solvers import make_solver, team_of
 from ..errors import ProblemError
 from ..formats import RESULT_FORMATS, Target, load, write_result
@@ -21,18 +20,14 @@ from ._check import bundle_folder
 from ._console import Console, Status, counted
 from ._gallery import describe, example_of
 
-
-class _Answer(NamedTuple):
-    record: dict[str, Any]
-    result: Solution | HowardResult
-    study: Convergence | None = None
+_Answer = tuple[dict[str, Any], Solution | HowardResult, Convergence | None]  # what is printed, written and drawn
 
 
 def run(arguments: Namespace, console: Console) -> Status:
     team = team_of(make_solver(arguments.linear_solver or "auto"))
     console.speaks = team.rank == 0
-    output = plot = None
-    with team.together():
+    output = plot = bellman = None
+    with team.together():  # files can fail in one rank alone
         if arguments.levels is not None and not arguments.converge:
             raise ProblemError("--levels counts the grids of --converge; give both or neither.")
         if console.speaks and arguments.output is not None:
@@ -40,8 +35,11 @@ def run(arguments: Namespace, console: Console) -> Status:
         if console.speaks and arguments.plot is not None:
             plot = Target(arguments.plot, "--plot", ("png", "pdf", "svg"), arguments.force)
             require_matplotlib()
-        work = (_for_bundle if _is_path(arguments.problem) else _for_example)(arguments)
-    record, result, study = work()
+        if _is_path(arguments.problem):
+            if extra := list(_given(arguments, "nodes", "steps", "order", "converge")):
+                raise ProblemError(f"A bundle is already discrete, so --{extra[0]} does not apply; leave it out.")
+            bellman = load(bundle_folder(arguments.problem))
+    record, result, study = _solve_example(arguments) if bellman is None else _solve_bundle(bellman, arguments)
     record |= {"error_bound": result.error_bound, "stats": asdict(result.stats)}
     try:
         if output and isinstance(result, Solution):
@@ -76,36 +74,29 @@ def _check_point(point: tuple[float, ...], grid: Grid) -> None:
     interpolate(grid, np.broadcast_to(0.0, grid.shape), [np.asarray(x) for x in point])
 
 
-def _for_example(arguments: Namespace) -> Callable[[], _Answer]:
+def _solve_example(arguments: Namespace) -> _Answer:
     example = example_of(arguments)
     if arguments.at is not None and arguments.at != example.at:
         _check_point(arguments.at, example.grid)
         example = replace(example, at=arguments.at, reference=None, source=None)
     options = _given(arguments, "order", "linear_solver", "tol", "levels")
-
-    def work() -> _Answer:
-        study = example.converge(**options) if arguments.converge else None
-        solution = study.solution if study else example.solve(**options)
-        value = study.value if study else solution(*example.at)
-        record = describe(example) | {
-            "value": value,
-            "difference": None if example.reference is None else np.subtract(value, example.reference),
-            "monotone": solution.monotone,
-        }
-        if study:
-            summary = {name: getattr(study, name) for name in ("error", "order", "steady", "converged", "notes")}
-            summary["rows"] = [row._asdict() for row in study.rows]
-            record |= {"nodes": study.rows[-1].nodes, "steps": study.rows[-1].steps, "convergence": summary}
-        return _Answer(record, solution, study)
-
-    return work
+    study = example.converge(**options) if arguments.converge else None
+    solution = study.solution if study else example.solve(**options)
+    value = study.value if study else solution(*example.at)
+    record = describe(example) | {
+        "value": value,
+        "difference": None if example.reference is None else np.subtract(value, example.reference),
+        "monotone": solution.monotone,
+    }
+    if study:
+        summary = {name: getattr(study, name) for name in ("error", "order", "steady", "converged", "notes")}
+        summary["rows"] = [row._asdict() for row in study.rows]
+        record |= {"nodes": study.rows[-1].nodes, "steps": study.rows[-1].steps, "convergence": summary}
+    return record, solution, study
 
 
-def _for_bundle(arguments: Namespace) -> Callable[[], _Answer]:
-    if extra := _given(arguments, "nodes", "steps", "order", "converge"):
-        raise ProblemError(f"A bundle is already discrete, so --{next(iter(extra))} does not apply; leave it out.")
+def _solve_bundle(bellman: Bellman, arguments: Namespace) -> _Answer:
     folder, point = bundle_folder(arguments.problem), arguments.at
-    bellman = load(folder)
     layout, rows = bellman._layout, bellman.rhs[0].size
     grid = None if layout is None else Grid(*layout.axes, periodic=layout.periodic)
     if point is not None:
@@ -114,26 +105,21 @@ def _for_bundle(arguments: Namespace) -> Callable[[], _Answer]:
         _check_point(point, grid)
     if arguments.plot is not None and rows < 2:
         raise ProblemError(f"{folder} has one row, which makes no plot; leave out --plot.")
-
-    def work() -> _Answer:
-        flat = howard(bellman, **_given(arguments, "linear_solver", "tol"))
-        result = flat if grid is None else _on_grid(flat, grid, bellman)
-        record = {
-            "bundle": str(folder),
-            "rows": rows,
-            "controls": len(bellman.rhs),
-            "nodes": None if grid is None else grid.shape,
-            "at": point,
-            "value": result(*point) if point and isinstance(result, Solution) else None,
-            "range": [flat.values.min(), flat.values.max()],
-        }
-        return _Answer(record, result)
-
-    return work
+    flat = howard(bellman, **_given(arguments, "linear_solver", "tol"))
+    result = flat if grid is None else _on_grid(flat, grid, layout)
+    record = {
+        "bundle": str(folder),
+        "rows": rows,
+        "controls": len(bellman.rhs),
+        "nodes": None if grid is None else grid.shape,
+        "at": point,
+        "value": result(*point) if point and isinstance(result, Solution) else None,
+        "range": [flat.values.min(), flat.values.max()],
+    }
+    return record, result, None
 
 
-def _on_grid(result: HowardResult, grid: Grid, bellman: Bellman | None = None) -> Solution:
-    layout = bellman and bellman._layout
+def _on_grid(result: HowardResult, grid: Grid, layout: Layout | None = None) -> Solution:
     shape = (layout.regimes, *grid.shape) if layout and layout.regimes else grid.shape
     return Solution(
         values=result.values.reshape(shape),
@@ -146,7 +132,7 @@ def _on_grid(result: HowardResult, grid: Grid, bellman: Bellman | None = None) -
         stats=result.stats,
         grid=grid,
         time=None,
-        _names=tuple(layout.names) if layout else (),
+        _names=layout.names if layout else (),
     )
 
 
