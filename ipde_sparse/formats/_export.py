@@ -15,7 +15,7 @@ from ..errors import FormatError, ProblemError
 from ..parallel import in_turn, limit
 from . import _matlab
 from ._arrays import Item
-from ._files import FORMATS, MATLAB_FILE, WRITERS
+from ._files import FORMATS, MATLAB_FILE, ONE_TO_A_FILE
 from ._folder import replacing, writing
 from ._manifest import MANIFEST, SIGNATURE, dumps
 
@@ -27,7 +27,7 @@ _BYTES_PER_ENTRY = 64  # to read it back
 
 
 def export(bellman: Bellman, folder: Folder, *, format: str = "mtx", toeplitz: bool | None = None) -> Path:
-    """Write a Bellman equation as a bundle: a folder that `load` and other programs can read.
+    """Write a Bellman equation as a bundle, which `load` and other programs can read, and return its folder.
 
     Parameters
     ----------
@@ -43,11 +43,6 @@ def export(bellman: Bellman, folder: Folder, *, format: str = "mtx", toeplitz: b
         they are multiplied out, up to 20 million entries a matrix and as far as memory allows. Those of graded or
         proportional jumps are multiplied out up to that size even if this is true.
 
-    Returns
-    -------
-    pathlib.Path
-        The folder.
-
     Examples
     --------
     >>> import os, tempfile
@@ -62,7 +57,7 @@ def export(bellman: Bellman, folder: Folder, *, format: str = "mtx", toeplitz: b
 
 
 def export_operators(system: Any, folder: Folder, *, format: str = "mtx", toeplitz: bool | None = None) -> Path:
-    """Write each control's L_h and J_h, as ``L_0``, ``J_0``, ``L_1``, ….
+    """Write each control's L_h and J_h, as ``L_0``, ``J_0``, ``L_1``, …, for `read_matrix`, and return the folder.
 
     Parameters
     ----------
@@ -70,11 +65,6 @@ def export_operators(system: Any, folder: Folder, *, format: str = "mtx", toepli
         From `assemble`.
     folder, format, toeplitz
         As for `export`.
-
-    Returns
-    -------
-    pathlib.Path
-        The folder. Read its matrices with `read_matrix`.
 
     Examples
     --------
@@ -104,7 +94,7 @@ def export_policy(
     stopped: Any = None,
     toeplitz: bool | None = None,
 ) -> Path:
-    """Write the single linear system ``A_0 u = b_0`` of a policy.
+    """Write the single linear system ``A_0 u = b_0`` of a policy as a bundle, and return its folder.
 
     Row i is that of control ``policy[i]``; a stopped row reads u_i = obstacle_i. For the result of `howard`,
     the solution of this system is the solution of the Bellman equation.
@@ -118,11 +108,6 @@ def export_policy(
         As for `export`.
     stopped : array of bool, optional
         The rows held at the obstacle. Needed if `policy` is an array and the equation has an obstacle.
-
-    Returns
-    -------
-    pathlib.Path
-        The folder: a bundle with one control and no obstacles.
 
     Examples
     --------
@@ -189,7 +174,8 @@ def _decisions(bellman: Bellman, policy: Any, stopped: Any) -> tuple[Ints, Flags
             raise ProblemError(f"Row {both.argmax()} could stop at either obstacle. Give the result of howard.")
         values = 0.0
     values = np.ravel(values)
-    return choice.astype(int), held, np.where(abs(values - lower) <= abs(values - upper), lower, upper)
+    nearer = np.where(abs(values - lower) <= abs(values - upper), lower, upper)
+    return np.where(held, 0, choice).astype(int), held, nearer
 
 
 def _per_row(given: Any, size: int, name: str) -> Any:
@@ -259,7 +245,7 @@ class _Bundle:
         if isinstance(factor, Resampled):
             onto, back = self.add(f"onto_{index}", factor.onto), self.add(f"back_{index}", factor.back)
             return entry | {"hidden": {"axis": factor.axis, "nodes": factor.line.size, "onto": onto, "back": back}}
-        return entry | {"hidden": None} if self._resampled else entry
+        return (entry | {"hidden": None}) if self._resampled else entry
 
     def write(self, folder: Folder, kind: str, fields: dict[str, Any], layout: Layout | None) -> Path:
         convolutions = [self._convolution(index, each) for index, each in enumerate(self._convolutions)]
@@ -282,7 +268,7 @@ class _Bundle:
             else:
                 for name, item in self._items.items():
                     with writing(staging / name) as stream:
-                        WRITERS[self._format](stream, _formed(item))
+                        ONE_TO_A_FILE[self._format].write(stream, _formed(item))
             with writing(staging / MANIFEST) as stream:
                 stream.write(dumps(manifest).encode())
         return Path(folder)

@@ -16,9 +16,7 @@ from ._arrays import Item, admit
 
 FORMATS = ("mtx", "npz", "mat", "petsc")
 MATLAB_FILE = "matrices.mat"
-# The formats with one array to a file.
-_READERS = {"mtx": _market.read, "npz": _npz.read, "petsc": _petsc.read}
-WRITERS = {"mtx": _market.write, "npz": _npz.write, "petsc": _petsc.write}
+ONE_TO_A_FILE = {"mtx": _market, "npz": _npz, "petsc": _petsc}  # each can `read` and `write` one array
 
 
 @contextlib.contextmanager
@@ -96,7 +94,7 @@ def read_item(stream: IO[bytes], expected: str, name: str | None = None, *, in_b
         return _chosen(_matlab.read(stream), name)
     if name is not None:
         raise ValueError("only MATLAB files have named variables; leave out name=")
-    item = _READERS[format](stream)
+    item = ONE_TO_A_FILE[format].read(stream)
     if format == "petsc" and not in_bundle:  # whose manifest vouches for doubles
         _petsc.refuse_complex_single(item.ravel() if isinstance(item, np.ndarray) else item.data)
     return item
@@ -105,7 +103,7 @@ def read_item(stream: IO[bytes], expected: str, name: str | None = None, *, in_b
 def _recognised(start: bytes) -> str | None:
     if start.startswith((b"PK", _npz.NPY)):
         return "npz"
-    if start.startswith((b"MATLAB", *_matlab.OTHER_KINDS)) or start[125:] in (b"\x01IM", b"\x00MI"):
+    if _matlab.recognises(start):
         return "mat"
     if _petsc.integer_type(start):
         return "petsc"

@@ -22,12 +22,7 @@ from ._manifest import ADDED_IN_2, EQUATION, MANIFEST, check, inside, read_manif
 def load(folder: str | os.PathLike[str]) -> Bellman:
     """Read the Bellman equation of a bundle written by `export` or `export_policy`.
 
-    Nothing is unpickled, and nothing outside the folder is read.
-
-    Parameters
-    ----------
-    folder : path
-        Holds ``manifest.json``, which gives the format.
+    The folder's ``manifest.json`` gives the format. Nothing is unpickled, and nothing outside the folder is read.
 
     Raises
     ------

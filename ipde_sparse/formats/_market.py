@@ -5,10 +5,10 @@ that it does not know, so that ``1,5`` would become 1: it gets only large files 
 strict text reader takes the others, and a loop over lines finds what is wrong.
 """
 
-import codecs
 import contextlib
 import gzip
 import io
+import json
 import re
 import sys
 from collections.abc import Iterator
@@ -116,16 +116,8 @@ def _decoded(stream: Any) -> IO[str]:
     stream.seek(0)
     if compressed:
         stream = gzip.GzipFile(fileobj=stream)
-    start = stream.read(4)
+    encoding = json.detect_encoding(stream.read(4))  # UTF-8, -16 or -32, by a byte-order mark or by the zero bytes
     stream.seek(0)
-    if start in (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE):
-        encoding = "utf-32"
-    elif start[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE):
-        encoding = "utf-16"
-    elif b"\0" in start[:2]:
-        encoding = "utf-16-le" if start[0] else "utf-16-be"
-    else:
-        encoding = "utf-8-sig"
     # Comments may be in any code page. Elsewhere a replaced byte is reported as not being a number.
     return io.TextIOWrapper(stream, encoding=encoding, errors="replace")
 
@@ -181,6 +173,7 @@ def _read_header(text: IO[str]) -> _Header:
 
 
 def _blocks(text: IO[str], first_line: int) -> Iterator[tuple[int, str]]:
+    """Runs of whole lines, each with the number of its first."""
     while block := text.read(_BLOCK) + _line(text):
         yield first_line, block
         first_line += block.count("\n")

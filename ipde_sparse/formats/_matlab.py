@@ -23,8 +23,8 @@ _NUMERIC_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13}
 _CELL_CLASS, _STRUCT_CLASS, _SPARSE_CLASS, _LAST_NUMERIC_CLASS = 1, 2, 5, 15
 _MOST_MEMBERS = 1000  # a larger struct or cell array is a table of data, not a few matrices
 _COMPLEX, _LOGICAL = 0x800, 0x200
-
-OTHER_KINDS = {
+_BYTE_ORDERS = {b"\x00\x01IM": "<", b"\x01\x00MI": ">"}  # by the end of the header
+_OTHER_KINDS = {
     b"MATLAB 7.3": "a MATLAB 7.3 file, which is HDF5",
     b"\x89HDF": "an HDF5 file",
     b"# Created by Octave": "in Octave's text format",
@@ -41,14 +41,19 @@ def write(stream: IO[bytes], items: Mapping[str, Item]) -> None:
     savemat(stream, dict(items), oned_as="column")
 
 
+def recognises(header: bytes) -> bool:
+    """Whether a file that starts so is MATLAB's or Octave's, of this level or another."""
+    return header.startswith((b"MATLAB", *_OTHER_KINDS)) or header[_HEADER - 4 :] in _BYTE_ORDERS
+
+
 def read(stream: IO[bytes], logical: bool = False) -> dict[str, Item]:
     """The real numeric arrays of the file, by names such as ``A``, ``Problem.A`` and ``C{2}``; `logical` ones too."""
     header = stream.read(_HEADER)
-    for start, description in OTHER_KINDS.items():
-        if header.startswith(start) and header[-4:] not in (b"\x00\x01IM", b"\x01\x00MI"):
-            raise ValueError(f"it is {description}; load it in MATLAB or Octave and write it with save('-v7', ...)")
-    order = {b"\x00\x01IM": "<", b"\x01\x00MI": ">"}.get(header[_HEADER - 4 :])
+    order = _BYTE_ORDERS.get(header[_HEADER - 4 :])
     if order is None:
+        for start, description in _OTHER_KINDS.items():
+            if header.startswith(start):
+                raise ValueError(f"it is {description}; load it in MATLAB or Octave and write it with save('-v7', ...)")
         raise ValueError("it is truncated, or not a MATLAB file of level 5; write it with save('-v7', ...)")
     admit_bytes(4.0 * stream.seek(0, io.SEEK_END))
     stream.seek(_HEADER)

@@ -293,3 +293,10 @@ def test_what_is_no_bundle(bundle):
     for path, cause in [("missing", "does not exist"), ("A_0.mtx", "is a file"), ("..", "no manifest.json")]:
         with pytest.raises(FormatError, match=cause):
             load(bundle / path)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_policy_need_not_name_a_control_where_it_stops(tmp_path):
+    bellman = Bellman([np.eye(2), 2 * np.eye(2)], [[1, 2], [3, 4]], lower=[5, 0])
+    system = load(export_policy(bellman, [np.nan, 1], tmp_path, stopped=[True, False]))
+    assert (system.matrices[0].diagonal().tolist(), system.rhs[0].tolist()) == ([1, 2], [5, 4])

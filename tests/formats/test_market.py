@@ -19,7 +19,8 @@ EXPECTED = [[20, -1, 0], [-1, 3, 0], [0, 0, 4]]
 MESSY = {
     "crlf": CLEAN.replace("\n", "\r\n"),
     "cr": CLEAN.replace("\n", "\r"),
-    **{name: CLEAN.encode(name) for name in ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"]},
+    **{name: CLEAN.encode(name) for name in ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be"]},
+    **{name: CLEAN.encode(name) for name in ["utf-32", "utf-32-le", "utf-32-be"]},
     "code page": CLEAN.replace("\n", "\n% Lévy\n").encode("cp1252"),
     "comments": "\n% first\n" + CLEAN.replace("\n", " % note\n\n  \n%\n"),
     "upper case": CLEAN.upper(),
