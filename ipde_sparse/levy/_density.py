@@ -13,8 +13,7 @@ from ..errors import ProblemError
 from ._checks import dimension, parameter, reals
 from ._measure import Measure, call, check_arguments
 from ._profile import invalid, valid
-from ._rule import MOST_ATOMS, Rule, chunks, legendre
-from ._tensor import product, share_inside
+from ._rule import MOST_ATOMS, Rule, chunks, legendre, product, share_inside
 
 Support = float | tuple[tuple[float, float], ...] | None
 

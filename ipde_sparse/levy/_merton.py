@@ -16,8 +16,7 @@ from ._atoms import Atoms
 from ._checks import parameter, reals
 from ._measure import Measure
 from ._profile import Profile, Ray, outlined
-from ._rule import MOST_ATOMS, Rule, chunks, gathered
-from ._tensor import product, share_inside
+from ._rule import MOST_ATOMS, Rule, chunks, gathered, product, share_inside
 from ._transform import Complexes
 
 _DEVIATIONS = 8.6  # where a Gaussian has fallen to 1e-16
