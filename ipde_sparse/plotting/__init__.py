@@ -7,7 +7,7 @@ from typing import Any, Protocol, runtime_checkable
 
 from ..errors import ProblemError
 from . import _sparsity
-from ._canvas import Axes, axes_or_new, figure_of
+from ._canvas import Axes, on_axes
 from ._canvas import Figure as Figure
 from ._canvas import require_matplotlib as require_matplotlib
 from ._convergence_picture import Refinement as Refinement
@@ -22,6 +22,8 @@ from ._view import axis_labels as axis_labels
 from ._view import view_of as view_of
 
 __all__ = ["plot_convergence", "plot_policy", "plot_solution", "plot_sparsity", "plot_stopping", "plot_value"]
+
+_PANEL = (6, 4.4)  # inches
 
 
 @runtime_checkable
@@ -78,9 +80,7 @@ def plot_value(
     'Value, t = 1, y = 0'
     """
     view = _one_panel(solution, at, labels, regime)
-    ax = axes_or_new(ax, 6, 4.4)
-    draw_value(ax, view)
-    return figure_of(ax)
+    return on_axes(ax, _PANEL, draw_value, view)
 
 
 def plot_policy(
@@ -109,9 +109,7 @@ def plot_policy(
         return _decisions(view, "Policy", ax)
     if variable not in [None, *view.chosen]:
         raise ProblemError(f"variable is {variable!r}; those chosen in this picture are {list(view.chosen)}.")
-    ax = axes_or_new(ax, 6, 4.4)
-    draw_chosen(ax, view, variable or next(iter(view.chosen)))
-    return figure_of(ax)
+    return on_axes(ax, _PANEL, draw_chosen, view, variable or next(iter(view.chosen)))
 
 
 def plot_stopping(
@@ -159,10 +157,7 @@ def plot_sparsity(matrix: Any, *, ax: Axes | None = None) -> Figure:
     >>> plot_sparsity([[2, -1], [0, 2]]).axes[0].get_title()
     '2 rows, 3 entries'
     """
-    image = _sparsity.pixels(matrix)
-    ax = axes_or_new(ax, 6.4, 5.2)
-    _sparsity.draw(ax, *image)
-    return figure_of(ax)
+    return on_axes(ax, (6.4, 5.2), _sparsity.draw, *_sparsity.pixels(matrix))
 
 
 def _view_of(solution: _Solution, at: At, labels: Labels) -> View:
@@ -185,6 +180,5 @@ def _one_panel(solution: _Solution, at: At, labels: Labels, regime: int | None) 
 
 
 def _decisions(view: View, title: str, ax: Any) -> Figure:
-    ax = axes_or_new(ax, *((5.5, 4.8) if len(view.axes) == 2 else (7, 2.2 + 0.3 * len(view.regimes))))
-    draw_policy(ax, view, title)
-    return figure_of(ax)
+    size = (5.5, 4.8) if len(view.axes) == 2 else (7, 2.2 + 0.3 * len(view.regimes))
+    return on_axes(ax, size, draw_policy, view, title)

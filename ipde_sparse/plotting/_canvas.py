@@ -1,5 +1,6 @@
 """matplotlib, imported on first use, and the figures that the pictures are drawn on."""
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 from ..errors import ProblemError
@@ -33,17 +34,14 @@ def new_figure(width: float, height: float, detached: bool = False) -> Figure:
     return pyplot.figure(figsize=(width, height), layout="constrained")
 
 
-def axes_or_new(ax: Any, width: float, height: float) -> Any:
+def on_axes(ax: Any, size: tuple[float, float], draw: Callable[..., None], *arguments: Any) -> Figure:
+    """Call ``draw(ax, *arguments)``, in a new figure of this `size` if `ax` is None."""
     if ax is None:
-        return new_figure(width, height).add_subplot()
-    if not hasattr(ax, "pcolormesh"):
+        ax = new_figure(*size).add_subplot()
+    elif not hasattr(ax, "pcolormesh"):
         raise ProblemError(f"ax is {type(ax).__name__}; give one matplotlib Axes, or None for a new figure.")
-    return ax
-
-
-def figure_of(ax: Any) -> Figure:
-    """The whole figure, also for axes inside a subfigure."""
-    return ax.figure.figure
+    draw(ax, *arguments)
+    return ax.figure.figure  # the whole figure, also for axes inside a subfigure
 
 
 def literal(text: object) -> str:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._types import Floats
+from .._types import Floats, Ints
 from ._canvas import Figure, literal, new_figure
 from ._view import GIVEN, MOVE, STOP, View
 
@@ -106,50 +106,53 @@ def draw_value(ax: Any, view: View, limits: tuple[float, float] | None = None) -
 
 def draw_policy(ax: Any, view: View, title: str = "Policy") -> None:
     """A strip for each regime, or a map of the first. Many controls are read off a scale rather than a legend."""
-    from matplotlib import colors, patches
+    from matplotlib import cm, colors
 
-    present = np.unique(view.decisions)
-    palette = np.array([colors.to_rgba(_colour(view, decision)) for decision in present])
-    # The edge of the box needs no entry in the legend, but a region outside the domain does.
-    inner = view.decisions[(slice(None), *[slice(1, -1)] * len(view.axes))]
-    listed = [d for d in [*present[present >= 0], *present[present < 0][::-1]] if d != GIVEN or (inner == GIVEN).any()]
-    if _is_scale(view):
-        listed = [decision for decision in listed if decision < 0]
-    handles = [patches.Patch(facecolor=_colour(view, d), edgecolor="#888888", label=view.name(d)) for d in listed]
-
-    def paint(x: Floats, y: Floats, decisions: Any, **options: Any) -> None:
-        ranks, cmap = np.searchsorted(present, decisions), colors.ListedColormap(palette)
-        ax.pcolormesh(x, y, ranks, cmap=cmap, vmin=-0.5, vmax=present.size - 0.5, rasterized=True, **options)
-
-    x, count = _edges(view.axes[0]), len(view.regimes)
+    x, count, top = _edges(view.axes[0]), len(view.regimes), len(view.controls) - 1
+    curves = []
     if len(view.axes) == 2:
-        paint(x, _edges(view.axes[1]), view.decisions[0].T)
+        _paint_decisions(ax, view, _edges(view.axes[1]), view.decisions[0].T)
         if _is_scale(view):
-            from matplotlib.cm import ScalarMappable
-
-            scale = ScalarMappable(colors.Normalize(0, len(view.controls) - 1), "plasma")
-            _name_ticks(ax.figure.colorbar(scale, ax=ax), view)
+            _name_ticks(ax.figure.colorbar(cm.ScalarMappable(colors.Normalize(0, top), "plasma"), ax=ax), view)
     elif _is_scale(view):
-        top = len(view.controls) - 1
         bands = np.linspace(-0.06 * top, 1.06 * top, count + 1)
-        paint(x, bands, view.decisions[::-1], alpha=(view.decisions[::-1] < 0).astype(float))
+        _paint_decisions(ax, view, bands, view.decisions[::-1], alpha=(view.decisions[::-1] < 0).astype(float))
         for decisions, regime in zip(view.decisions, view.regimes, strict=True):
             chosen = np.where(decisions >= 0, decisions, np.nan)
-            (curve,) = ax.plot(np.repeat(x, 2)[1:-1], np.repeat(chosen, 2), label=regime)
-            handles += [curve] * (count > 1)
+            curves += ax.plot(np.repeat(x, 2)[1:-1], np.repeat(chosen, 2), label=regime)
         _name_ticks(ax.yaxis, view)
     else:
-        paint(x, np.linspace(-0.5, count - 0.5, count + 1), view.decisions)
+        _paint_decisions(ax, view, np.linspace(-0.5, count - 0.5, count + 1), view.decisions)
         ax.hlines(np.arange(1, count) - 0.5, x[0], x[-1], colors="white", linewidths=2)
         ax.set_yticks(range(count), [regime or title.split()[0].lower() for regime in view.regimes])
         ax.tick_params(axis="y", length=0)
         ax.set_ylim(count - 0.5, -0.5)
     finish(ax, view, title)
-    if handles:
-        from matplotlib.transforms import offset_copy
+    _legend_below(ax, view, curves if count > 1 else [])
 
+
+def _paint_decisions(ax: Any, view: View, y: Floats, decisions: Ints, **options: Any) -> None:
+    from matplotlib import colors
+
+    present = np.unique(view.decisions)
+    cmap = colors.ListedColormap([_colour(view, decision) for decision in present])
+    x, ranks = _edges(view.axes[0]), np.searchsorted(present, decisions)
+    ax.pcolormesh(x, y, ranks, cmap=cmap, vmin=-0.5, vmax=present.size - 0.5, rasterized=True, **options)
+
+
+def _legend_below(ax: Any, view: View, curves: list[Any]) -> None:
+    """The controls that are used, unless they have a scale; then the other decisions, and `curves`."""
+    from matplotlib import patches, transforms
+
+    present = np.unique(view.decisions)
+    controls = [] if _is_scale(view) else list(present[present >= 0])
+    # The edge of the box needs no entry in the legend, but a region outside the domain does.
+    inner = view.decisions[(slice(None), *[slice(1, -1)] * len(view.axes))]
+    listed = [*controls, *(d for d in present[present < 0][::-1] if d != GIVEN or GIVEN in inner)]
+    swatches = [patches.Patch(facecolor=_colour(view, d), edgecolor="#888888", label=view.name(d)) for d in listed]
+    if handles := swatches + curves:
         columns = 4 if len(view.axes) == 1 else 3 if len(handles) == 3 else 2
-        below = offset_copy(ax.transAxes, ax.figure.figure, y=-32, units="points")
+        below = transforms.offset_copy(ax.transAxes, ax.figure.figure, y=-32, units="points")
         place = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "bbox_transform": below}
         ax.legend(handles=handles, ncols=columns, frameon=False, fontsize="small", **place)
 
