@@ -27,6 +27,7 @@ from ._team import Partition, Team
 
 _NUMBERS = 6  # that one roll call can carry
 PATIENCE = 30.0  # seconds that a rank which failed inside PETSc waits for the others to come out
+_SAME = "With linear_solver='petsc', every rank must make the same solves, with the same arguments."
 
 
 class Call(IntEnum):
@@ -111,7 +112,7 @@ class Ranks(Alone):
         atexit.register(self._exit, os.getpid())
 
     def max(self, *numbers: float) -> tuple[float, ...]:
-        return tuple(self._call(Call.REDUCE, *numbers).max(axis=0).tolist())
+        return tuple(self.each(*numbers).max(axis=0).tolist())
 
     def each(self, *numbers: float) -> Floats:
         """Every rank's numbers, one row per rank. Collective."""
@@ -144,18 +145,17 @@ class Ranks(Alone):
         finally:
             if not self._releases:
                 self._failure = None
-        self._releases.append(contextlib.ExitStack())
-        try:
+        with super().together():
             try:
                 yield
             except BaseException as error:
                 if self._failure is None:
                     self._report(error)
                 raise
-            self._call(Call.END)
-        finally:
-            self._failure = None
-            self._releases.pop().close()
+            else:
+                self._call(Call.END)
+            finally:
+                self._failure = None
 
     def _call(self, call: Call, *numbers: float, error: BaseException | None = None) -> Floats:
         """One roll call: all ranks' `numbers`, or an error that all ranks raise."""
@@ -212,9 +212,6 @@ class Ranks(Alone):
                 self._verdict(calls, None)
             self._roll.destroy()
             self._comm.destroy()  # collective, so it cannot be left to the garbage collector
-
-
-_SAME = "With linear_solver='petsc', every rank must make the same solves, with the same arguments."
 
 
 def _packed(error: BaseException) -> bytes:
