@@ -47,7 +47,7 @@ def assert_m_matrix(A: Any, grid: Any = None) -> None:
         named = {f"The matrix of control {k}": matrix for k, matrix in enumerate(A.matrices)}
     for name, matrix in named.items():
         violations = check_m_matrix(matrix).violations
-        places = _Places(_grid_of(A, grid), np.shape(matrix)[0])
+        places = _Places(grid, np.shape(matrix)[0], A)
         _fail(f"{name} is not a nonsingular, diagonally dominant M-matrix", violations, places)
 
 
@@ -87,7 +87,7 @@ def assert_generator(L: Any, grid: Any = None, *, conservative: ArrayLike = Fals
             whole_rows("row sum", scan.sums > scan.allowance, scan.sums),
             whole_rows("leak", closed.ravel() & (scan.sums < -scan.allowance), scan.sums),
         ]
-        _fail(f"{name} is not a generator", Violations(groups), _Places(_grid_of(L, grid), scan.size))
+        _fail(f"{name} is not a generator", Violations(groups), _Places(grid, scan.size, L))
 
 
 def assert_comparison(
@@ -128,7 +128,7 @@ def assert_comparison(
         raise ProblemError(f"trials is {trials}; give at least 1.")
     random = np.random.default_rng(seed)
     if isinstance(scheme, Bellman):
-        _compare_solutions(scheme, _Places(_grid_of(scheme, grid), scheme.rhs[0].size), trials, tol, random)
+        _compare_solutions(scheme, _Places(grid, scheme.rhs[0].size, scheme), trials, tol, random)
     elif _is_system(scheme):
         assert_generator(scheme, grid)
     elif callable(scheme) and not hasattr(scheme, "shape"):  # a LinearOperator is callable too
@@ -172,15 +172,12 @@ def _is_system(subject: Any) -> bool:
     return hasattr(subject, "local") and hasattr(subject, "jumps")
 
 
-def _grid_of(subject: Any, grid: Any) -> Any:
-    return getattr(subject, "_layout", None) if grid is None else grid
-
-
 def _axes(grid: Any) -> list[Floats]:
     """The nodes of each axis; none if `grid` is only a count or a shape."""
     if hasattr(grid, "axes"):
         return list(grid.axes)
-    if grid is None or np.isscalar(grid) or (isinstance(grid, tuple) and all(map(_is_count, grid))):
+    is_shape = isinstance(grid, tuple) and all(isinstance(count, int | np.integer) for count in grid)
+    if grid is None or np.isscalar(grid) or is_shape:
         return []
     axes = [np.asarray(axis, dtype=float) for axis in (grid if np.ndim(grid[0]) else [grid])]
     if any(axis.ndim != 1 for axis in axes):
@@ -188,15 +185,11 @@ def _axes(grid: Any) -> list[Floats]:
     return axes
 
 
-def _is_count(value: Any) -> bool:
-    return isinstance(value, int | np.integer)
-
-
 class _Places:
-    """Words for the position of an unknown."""
+    """Words for the position of an unknown, on `grid` or else on the one that `subject` was assembled on."""
 
-    def __init__(self, grid: Any, size: int) -> None:
-        self._axes = _axes(grid)
+    def __init__(self, grid: Any, size: int, subject: Any = None) -> None:
+        self._axes = _axes(getattr(subject, "_layout", None) if grid is None else grid)
         self._shape = tuple(axis.size for axis in self._axes)
         self._nodes, self._size = math.prod(self._shape), size
         if size % self._nodes:
