@@ -15,7 +15,7 @@ from ._setting import Setting
 from ._variables import Variables
 from .geometry import Sites, unchanged
 from .jumps import Trial
-from .local import ANY, Branch, Local, Moments, OwnMoments, leaving
+from .local import Local, Moments, OwnMoments, leaving
 
 
 class Shares(NamedTuple):
@@ -149,7 +149,7 @@ class ControlRows:
             needed=allowed & (True if sites.needed is None else sites.needed)
         )
 
-    def trial(self, level: Level, sites: Sites, branch: Branch = (0, ANY), measured: bool = False) -> "Tried":
+    def trial(self, level: Level, sites: Sites, measured: bool = False) -> "Tried":
         """What the control would give at `sites`. It is the same discretisation as `at`, but nothing is stored."""
         setting, (t, products, shares, known), rows = self.setting, level, sites.rows
         assert rows is not None
@@ -165,7 +165,7 @@ class ControlRows:
             moments, gain = moments.plus(trial.moments, rate), gain + shares.jumps * rate * trial.gain
             if trial.crossing is not None:
                 crossing = crossing + (rate * trial.crossing > 0) * (rate * trial.crossing + 2 * setting.at_rest)
-        local = stencil.weigh(moments, open_sites, self.name, branch=branch)
+        local = stencil.weigh(moments, open_sites, self.name)
         slopes, exits = stencil.edge_terms(t, local)
         gain -= shares.local * local.links.differences(products.values, here)
         if local.slopes or local.exits is not None:

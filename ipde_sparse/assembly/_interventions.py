@@ -7,6 +7,7 @@ import numpy as np
 
 from .._types import EPS, Flags, Floats, Ints
 from ..engine.operators import Links
+from ..engine.policy import QUICK, WIDE
 from ..errors import IllPosedError
 from ..model import Impulse, Push, vector
 from ._setting import Setting
@@ -112,12 +113,12 @@ class ImpulseRows(_Intervention):
             return np.where(landing.crossing > 0, FORBIDDEN * landing.crossing, saved)
 
         noise = np.full(here.size, 4 * EPS * np.abs(here[rows]).max(initial=0))
-        points, best, held = self.variables.search(t, merit, rows, noise, thorough or first, _SLACK)
+        points, best, held = self.variables.search(t, merit, rows, noise, WIDE if thorough or first else QUICK, _SLACK)
         self.variables.adopt(t, rows, points)
         if thorough:
             # To stay is often the least bad target, but it is no way out of a node that has no other choice.
             idle = rows[((self.at(t).links.totals() + self.at(t).leaving)[rows] < 0.5) & (best < 0)]
-            others = self.variables.search(t, partial(merit, moving=True), idle, noise, False, _SLACK)[0]
+            others = self.variables.search(t, partial(merit, moving=True), idle, noise, QUICK, _SLACK)[0]
             self.variables.adopt(t, idle, others)
         revised = np.zeros(here.size, dtype=bool)
         revised[rows] = best > np.maximum(held, 0) + 10 * noise[rows]

@@ -3,21 +3,18 @@
 The search is on the *discrete* row, with its own upwinding, so every row that it can choose is monotone.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
 from .._types import Flags, Floats, Ints
 from ..engine.operators import Products
-from ..engine.policy import FLOOR, Rows
+from ..engine.policy import CLOSE, FLOOR, QUICK, WIDE, Rows
 from ._choices import ControlChoice, Frame, InterventionChoice, Step
 from ._control import ControlRows, Level, Tried
 from ._interventions import ImpulseRows
 from ._variables import FORBIDDEN
 from .geometry import Sites
-from .local import ANY, BACKWARD, CENTRAL, FORWARD, Branch
 
 _SLACK = 1e-3  # of a search, as a share of the residual that it finds
 _NEARBY = 0.1  # of a variable's range, within which a kink can hide a second optimum from the samples
@@ -87,8 +84,8 @@ class _Search:
     scale: float
     undiscounted: bool
 
-    def merit(self, sites: Sites, branch: Branch = (0, ANY)) -> Floats:
-        setting, new = self.part.setting, self.part.trial(self.levels[0], sites, branch)
+    def merit(self, sites: Sites) -> Floats:
+        setting, new = self.part.setting, self.part.trial(self.levels[0], sites)
         gain = new.gain
         for level in self.levels[1:]:
             old = self.part.trial(level, sites, measured=True)
@@ -115,35 +112,34 @@ class _Search:
             return self._where_allowed(np.where(tried.discount > 0, -1.0, 1.0) * tried.outflow, tried)
 
         variables = self.part.variables
-        variables.adopt(0.0, rows, variables.search(0.0, calm, rows, np.zeros(self.base.size), False, 0.1)[0])
+        variables.adopt(0.0, rows, variables.search(0.0, calm, rows, np.zeros(self.base.size), QUICK, 0.1)[0])
 
     def run(self, rows: Ints, noise: Floats, thorough: bool) -> Flags:
         """Choose the variables in these owned rows; tell which of them are clearly better than before."""
         variables, t = self.part.variables, self.levels[0].t
-        points, best, held = variables.search(t, self.merit, rows, noise, thorough, _SLACK, self.undiscounted)
+        look = WIDE if thorough else QUICK
+        points, best, held = variables.search(t, self.merit, rows, noise, look, _SLACK, self.undiscounted)
         variables.adopt(t, rows, points)
-        for which, branch in self._hidden_branches(rows, points) if thorough else ():
-            others = variables.search(t, partial(self.merit, branch=branch), rows[which], noise, True, _SLACK)[0]
-            merits = self.merit(Sites(rows[which], dict(zip(variables.names, others, strict=True))))
-            better = merits > best[which]
-            best[which[better]] = merits[better]
-            variables.adopt(t, rows[which[better]], others[:, better])
+        if thorough and (rough := self._rough(rows, points)).any():
+            points, best[rough], _ = variables.search(t, self.merit, rows[rough], noise, CLOSE, _SLACK)
+            variables.adopt(t, rows[rough], points)
         return best > held + 10 * noise[rows]
 
-    def _hidden_branches(self, rows: Ints, points: Floats) -> Iterator[tuple[Ints, Branch]]:
-        """Where u bends the wrong way, upwinding puts a valley between two optima, which may be very close together.
+    def _rough(self, rows: Ints, points: Floats) -> Flags:
+        """Where the stencil itself can make a second optimum very close to the first.
 
-        Each is then the optimum of one smooth branch of the weights. These are the branches to search by themselves.
+        Upwinding puts a valley between two where u bends the wrong way, and cross terms make steps in the weights.
         """
         level, setting, names = self.levels[0], self.part.setting, self.part.variables.names
         stencil, (low, high) = setting.stencil(level.t), self.part.variables.limits(level.t).take(rows, axis=2)
-        for axis in range(setting.nodes.dim):
-            if not (bent := np.flatnonzero(setting.sign * stencil.bends(level.products.values, axis)[rows] < 0)).size:
-                continue
-            seen = np.zeros((CENTRAL + 1, bent.size), dtype=bool)
-            for way in np.vstack([np.eye(len(names)), -np.eye(len(names))]):
-                near = (points + _NEARBY * way[:, None] * (high - low)).clip(low, high)[:, bent]
-                moments = self.part.trial(level, Sites(rows[bent], dict(zip(names, near, strict=True)))).moments
-                seen[stencil.branches(moments, rows[bent], axis), np.arange(bent.size)] = True
-            if (kinked := bent[seen.sum(axis=0) > 1]).size:
-                yield from ((kinked, (axis, branch)) for branch in (FORWARD, BACKWARD, CENTRAL))
+        axes, rough = range(setting.nodes.dim), np.zeros(rows.size, dtype=bool)
+        bent = np.array([setting.sign * stencil.bends(level.products.values, axis)[rows] < 0 for axis in axes])
+        if not bent.any() and len(axes) == 1:
+            return rough
+        seen = []
+        for way in np.vstack([np.eye(len(names)), -np.eye(len(names))]):
+            near = (points + _NEARBY * way[:, None] * (high - low)).clip(low, high)
+            moments = self.part.trial(level, Sites(rows, dict(zip(names, near, strict=True)))).moments
+            seen.append([stencil.upwinding(moments, rows, axis) for axis in axes])
+            rough |= moments.crossed
+        return rough | (bent & (np.ptp(seen, axis=0) > 0)).any(axis=0)

@@ -88,7 +88,7 @@ class Variables:
         merit: Callable[[Sites], Floats],
         rows: Ints,
         noise: Floats,
-        thorough: bool,
+        look: int,
         slack: float,
         loyal: bool = True,
     ) -> tuple[Floats, Floats, Floats]:
@@ -106,7 +106,7 @@ class Variables:
         def at(which: Ints, points: Floats) -> Floats:
             return merit(Sites(rows[which], dict(zip(self.names, points, strict=True))))
 
-        points, best, first = maximise(at, low, high, held, noise[rows], thorough, slack)
+        points, best, first = maximise(at, low, high, held, noise[rows], look, slack)
         tied = best <= first + loyal * noise[rows]
         return np.where(tied, held, points), np.where(tied, first, best), first
 

@@ -1,7 +1,6 @@
 """Diffusion and drift as stencils with weights ≥ 0."""
 
 from ._diffusion import Moments, OwnMoments
-from ._stencil import Branch, Local, Stencil, leaving
-from ._three_point import ANY, BACKWARD, CENTRAL, FORWARD
+from ._stencil import Local, Stencil, leaving
 
-__all__ = ["ANY", "BACKWARD", "CENTRAL", "FORWARD", "Branch", "Local", "Moments", "OwnMoments", "Stencil", "leaving"]
+__all__ = ["Local", "Moments", "OwnMoments", "Stencil", "leaving"]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._types import Ints
+from ..._types import Flags, Ints
 from ...errors import ProblemError
 from ...model import Coefficient, Control, Field, matrix, vector
 from ..geometry import Nodes, Sampled, Sites
@@ -19,6 +19,11 @@ class Moments(NamedTuple):
     diffusion: dict[tuple[int, int], Field]
     drift: list[Field]
     balance: list[Field]  # drift that offsets a singular kernel's atoms; never upwinded, as it grows with 1/h
+
+    @property
+    def crossed(self) -> Flags:
+        """Where the diffusion has cross terms."""
+        return np.asarray(sum(value != 0 for (i, j), value in self.diffusion.items() if i != j)) > 0
 
     def plus(self, other: "Moments", factor: Field) -> "Moments":
         diffusion = dict(self.diffusion)

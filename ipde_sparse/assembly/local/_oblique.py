@@ -17,49 +17,59 @@ _SNAP = 1e-9  # an arm's end this close to a node, in cells, is on it
 @kernel
 def links(
     lines: Floats, counts: Ints, periodic: Flags, rows: Ints, free: Flags, directions: Directions,
-    reach: Floats, diffusion: Floats, drift: Floats, along: Floats,
+    reach: Floats, diffusion: Floats, starts: Ints, drift: Floats, along: Floats,
 ) -> tuple[Ints, Ints, Floats, Floats]:  # fmt: skip
-    """Entries per row, columns and weights of the oblique links, and the weights of the arms that `reach` cuts.
+    """Entries per site, columns and weights of the oblique links, and the weights of the arms that `reach` cuts.
 
+    Each row stands for the sites from its entry in `starts` to the next, which differ only in their `drift`.
     Leaves in `along` and `drift` the diffusion and the drift that remain for each axis.
     """
     places, spacings, all_pairs, wide, all_weights, all_arms = directions
-    dim, most = counts.size, all_weights.shape[1]
-    lengths = np.zeros(rows.size, dtype=np.int64)
-    columns = np.empty(all_pairs.sum() * 2 * 2**dim, dtype=rows.dtype)
-    entries = np.empty(columns.size)
+    dim, most, sites = counts.size, all_weights.shape[1], starts[-1]
+    lengths, room = np.zeros(sites, dtype=np.int64), 0
+    for row in range(rows.size):
+        room += all_pairs[row] * 2 * 2**dim * (starts[row + 1] - starts[row])
+    columns, entries = np.empty(room, dtype=rows.dtype), np.empty(room)
     shares, tilts, work = np.empty((most, 2)), np.empty(most), np.empty((dim + 2, dim))
-    cells, fractions = np.empty(dim, dtype=np.int64), np.empty(dim)
-    cut, filled = np.zeros(reach.shape), 0
+    cells, fractions, rest, carried = np.empty(dim, dtype=np.int64), np.empty(dim), np.empty(dim), np.empty(dim)
+    ends, upright = np.empty(2 * most * 2**dim, dtype=rows.dtype), np.empty(2 * most * 2**dim)
+    bounds = np.zeros(2 * most + 1, dtype=np.int64)  # of each arm's entries among those
+    cut, filled = np.zeros((sites if reach.size else 0, most, 2)), 0
     for row in range(rows.size):
         if not free[row]:
             continue
-        a, rest, b, index, gaps = diffusion[row], along[row], drift[row], places[row], spacings[row]
+        a, index, gaps = diffusion[row], places[row], spacings[row]
         pairs, weights, arms = all_pairs[row], all_weights[row], all_arms[row]
         for p in range(pairs):
             for side in range(2):
                 shares[p, side] = _shorten(
                     lines, counts, periodic, index, arms[p, side], reach[row, p, side] if reach.size else 1.0
                 )
-        _subtract_arms(a, pairs, weights, arms, shares, rest, b)
+        _subtract_arms(a, pairs, weights, arms, shares, rest, carried)
         if wide[row]:
             _subtract_variance(lines, counts, periodic, index, gaps, pairs, weights, arms, shares, rest)
-        for i in range(dim):
-            rest[i] = rest[i] if rest[i] >= 1e-13 * a[i, i] else 0.0
-        _tilt(a, rest, b, gaps, pairs, weights, arms, shares, work, tilts)
+        for arm in range(2 * pairs):
+            p, side = divmod(arm, 2)
+            for i in range(dim):
+                cells[i], fractions[i] = _locate(lines, counts, periodic, index, i, arms[p, side, i])
+            weight = _arm_weight(weights[p], shares[p, side], shares[p, 1 - side])
+            bounds[arm + 1] = _deposit(counts, cells, fractions, weight, rows[row], ends, upright, bounds[arm])
 
-        start = filled
-        for p in range(pairs):
-            for side in range(2):
+        for site in range(starts[row], starts[row + 1]):
+            for i in range(dim):
+                along[site, i] = rest[i] if rest[i] >= 1e-13 * a[i, i] else 0.0
+                drift[site, i] -= carried[i]
+            _tilt(a, along[site], drift[site], gaps, pairs, weights, arms, shares, work, tilts)
+            start = filled
+            for arm in range(2 * pairs):
+                p, side = divmod(arm, 2)
                 lean = 1 + (1 - 2 * side) * tilts[p] * shares[p, 1 - side]
-                for i in range(dim):
-                    cells[i], fractions[i] = _locate(lines, counts, periodic, index, i, arms[p, side, i])
-                weight = lean * _arm_weight(weights[p], shares[p, side], shares[p, 1 - side])
                 if reach.size and shares[p, side] == reach[row, p, side] < 1:
-                    cut[row, p, side] = weight
-                else:
-                    filled = _deposit(counts, cells, fractions, weight, rows[row], columns, entries, filled)
-        lengths[row] = filled - start
+                    cut[site, p, side] = lean * _arm_weight(weights[p], shares[p, side], shares[p, 1 - side])
+                    continue
+                for k in range(bounds[arm], bounds[arm + 1]):
+                    columns[filled], entries[filled], filled = ends[k], lean * upright[k], filled + 1
+            lengths[site] = filled - start
     return lengths, columns[:filled], entries[:filled], cut
 
 
@@ -71,16 +81,16 @@ def _arm_weight(weight: float, share: float, other: float) -> float:
 
 @kernel
 def _subtract_arms(
-    a: Floats, pairs: int, weights: Floats, arms: Floats, shares: Floats, along: Floats, drift: Floats
+    a: Floats, pairs: int, weights: Floats, arms: Floats, shares: Floats, along: Floats, carried: Floats
 ) -> None:
-    """Leave for each axis the diffusion and the drift that the arms do not give."""
+    """For each axis, the diffusion that the arms leave, and the drift that they carry by being unequal."""
     for i in range(along.size):
-        along[i] = a[i, i]
+        along[i], carried[i] = a[i, i], 0.0
         for p in range(pairs):
             for side in range(2):
                 moment = _arm_weight(weights[p], shares[p, side], shares[p, 1 - side]) * arms[p, side, i]
                 along[i] -= moment * arms[p, side, i] / 2
-                drift[i] -= moment
+                carried[i] += moment
 
 
 @kernel

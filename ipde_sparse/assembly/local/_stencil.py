@@ -8,10 +8,9 @@ An arm that meets the edge of the domain, or passes an `Outside` side, ends ther
 """
 
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from ..._types import Flags, Floats, Ints
 from ...engine.operators import Links, by_blocks
@@ -21,9 +20,8 @@ from ...parallel import over_rows
 from ..geometry import NEAR, Boundary, Domain, Geometry, Nodes, Sites
 from . import _directions, _oblique, _three_point
 from ._diffusion import Moments
-from ._three_point import ANY, BACKWARD, CENTRAL, CONSTRAINED, FORWARD, MIRRORED
+from ._three_point import CONSTRAINED, MIRRORED
 
-Branch = tuple[int, int]
 _ALL, _ZERO = np.ones(1, dtype=bool), np.zeros(1)
 
 
@@ -102,24 +100,24 @@ class Stencil:
         arms[slots // 2, np.arange(rows.size)] = (2 * (slots % 2) - 1) * self.gaps[slots // 2, rows, slots % 2]
         return arms
 
-    def weigh(
-        self, moments: Moments, sites: Sites, owner: str, into: Local | None = None, branch: Branch = (0, ANY)
-    ) -> Local:
-        """The weights at `sites`, in the arrays of `into` where they fit. `branch` holds one axis to one branch."""
+    def weigh(self, moments: Moments, sites: Sites, owner: str, into: Local | None = None) -> Local:
+        """The weights at `sites`, in the arrays of `into` where they fit."""
         rows = self.nodes.owned if sites.rows is None else sites.rows
         needed = _ALL if sites.needed is None else sites.needed
         job = _Job(moments, sites, owner, rows, needed, np.zeros(rows.size * self._constrained), [])
-        if self.nodes.dim > 1 and any(i != j and np.any(value) for (i, j), value in moments.diffusion.items()):
-            # The domain is the user's function, which must not be called from our threads.
-            matrix = self._oblique(0, rows.size, job) if self.domain else by_blocks(self._oblique, rows.size, job)
-            links = Links.of(matrix)
+        if self.nodes.dim > 1 and moments.crossed.any():
+            block = lambda first, last: self._oblique(first, last, job).tocsr(self.nodes.grid.size)
+            if sites.rows is not None:
+                links = self._oblique(0, rows.size, job)
+            else:  # the domain is the user's function, which must not be called from our threads
+                links = Links.of(block(0, rows.size) if self.domain else by_blocks(block, rows.size))
         else:
             fits = into is not None and into.links.columns.base is self._columns.base
             links = into.links if into is not None and fits else self._table(sites.rows)
             weights = links.weights.reshape(rows.size, -1)
             for axis, gaps in enumerate(self.gaps):
                 diffusion, (central, upwind) = moments.diffusion.get((axis, axis), 0.0), self._drifts(moments, axis)
-                fields = _array(diffusion), _array(central), _array(upwind), branch[1] if branch[0] == axis else ANY
+                fields = _array(diffusion), _array(central), _array(upwind)
                 arrays = rows, gaps, needed, fields, weights, 2 * axis, job.crossing
                 self._check(max(over_rows(_three_point.three_point, rows.size, *arrays)), job)
             self._take_exits(0, weights, job)
@@ -154,37 +152,41 @@ class Stencil:
                 job.exits.append(Exits(first + sites, weights[sites, slots], ends))
                 weights[sites, slots] = 0
 
-    def _oblique(self, first: int, last: int, job: _Job) -> sparse.csr_array:
+    def _oblique(self, first: int, last: int, job: _Job) -> Links:
         """The rows of some sites, where the diffusion has cross terms."""
         nodes, dim, width, rows = self.nodes, self.nodes.dim, self.nodes.grid.size, job.rows[first:last]
         needed = np.broadcast_to(job.needed, job.rows.shape)[first:last].copy()
-        diffusion, (central, upwind, along) = np.zeros((rows.size, dim, dim)), np.zeros((3, rows.size, dim))
-        for (i, j), value in job.moments.diffusion.items():
-            diffusion[:, i, j] = diffusion[:, j, i] = _part(value, first, last)
+        given = {key: _part(value, first, last) for key, value in job.moments.diffusion.items()}
+        starts = _runs(rows, needed, *given.values())  # trials at a node often share their diffusion, and so its arms
+        distinct = starts[:-1]
+        diffusion, (central, upwind, along) = np.zeros((distinct.size, dim, dim)), np.zeros((3, rows.size, dim))
+        for (i, j), value in given.items():
+            diffusion[:, i, j] = diffusion[:, j, i] = value if isinstance(value, float) else value[distinct]
         for axis in range(dim):
             central[:, axis], upwind[:, axis] = (_part(x, first, last) for x in self._drifts(job.moments, axis))
             for end in (0, 1):
                 # Whether the state leaves through such a side depends on the diffusion across it alone.
                 if self.boundary.kinds[axis][end] in ("outside", "constrained"):
-                    edge, others = self._on_side(rows, axis, end)[:, None], np.delete(np.arange(dim), axis)
+                    edge, others = self._on_side(rows[distinct], axis, end)[:, None], np.delete(np.arange(dim), axis)
                     diffusion[edge, axis, others] = diffusion[edge, others, axis] = 0
-        place = *self._geometry.arrays, nodes.rows[rows], needed
+        place = *self._geometry.arrays, nodes.rows[rows[distinct]], needed[distinct]
         found = _directions.directions(*place, diffusion)
-        reach = self._reach(rows, found, needed)
-        counts, columns, entries, cut = _oblique.links(*place, found, reach, diffusion, central, along)
+        reach = self._reach(rows[distinct], found, needed[distinct])
+        counts, columns, entries, cut = _oblique.links(*place, found, reach, diffusion, starts, central, along)
         if not (sound := (entries >= 0) & (entries < np.inf)).all():
             self._check(first + int(np.searchsorted(np.cumsum(counts), sound.argmin(), side="right")), job)
         if (ended := np.nonzero(cut))[0].size:
-            ends = nodes.positions(rows[ended[0]]) + found[-1][ended].T
+            arms = found[-1][np.searchsorted(starts, ended[0], side="right") - 1, *ended[1:]]
+            ends = nodes.positions(rows[ended[0]]) + arms.T
             job.exits.append(Exits(first + ended[0], cut[ended], ends))
         weights = np.empty((rows.size, 2 * dim))
         for axis, gaps in enumerate(self.gaps):
-            fields = along[:, axis].copy(), central[:, axis].copy(), upwind[:, axis].copy(), ANY
+            fields = along[:, axis].copy(), central[:, axis].copy(), upwind[:, axis].copy()
             arrays = rows, gaps, needed, fields, weights, 2 * axis, job.crossing[first:last]
             self._check(first + site if (site := _three_point.three_point(0, rows.size, *arrays)) >= 0 else -1, job)
         self._take_exits(first, weights, job)
         table = Links.table(self._columns.take(rows, axis=0), weights, width)
-        return table.plus(Links.counted(counts, columns, entries, width), width).tocsr(width)
+        return table.plus(Links.counted(counts, columns, entries, width), width)
 
     @cached_property
     def _geometry(self) -> Geometry:
@@ -242,19 +244,18 @@ class Stencil:
         values = self.boundary.at(t, self.boundary.fold(list(local.exits.points)))
         return sloped, _summed(local, local.exits.sites, local.exits.weights * values)
 
-    def branches(self, moments: Moments, rows: Ints, axis: int) -> Ints:
-        """The branch that each site is on."""
-        drift = self._drifts(moments, axis)[self._order == 1]
-        twice, gaps = 2 * moments.diffusion.get((axis, axis), 0.0) * (self._order == 2), self.gaps[axis, rows]
-        return np.where(drift * gaps[:, 1] > twice, FORWARD, np.where(-drift * gaps[:, 0] > twice, BACKWARD, CENTRAL))
+    def upwinding(self, moments: Moments, rows: Ints, axis: int) -> Floats:
+        """The sign of the drift at sites where it is upwinded, and zero elsewhere. Where it changes, weights kink."""
+        drift, gaps = self._drifts(moments, axis)[self._order == 1], self.gaps[axis, rows]
+        twice = 2 * moments.diffusion.get((axis, axis), 0.0) * (self._order == 2)
+        central = (gaps.min(axis=1) > 0) & (np.maximum(drift * gaps[:, 1], -drift * gaps[:, 0]) <= twice)
+        return np.where(central, 0.0, np.sign(drift))
 
     def bends(self, values: Floats, axis: int) -> Floats:
-        """At each owned node, the change in the slope of `values` along `axis`; zero on edges."""
-        gaps, around = (
-            self.gaps[axis],
-            values[self._columns[:, 2 * axis : 2 * axis + 2]] - values[self.nodes.rows, None],
-        )
-        return np.where(gaps.min(axis=1) > 0, np.sum(around / np.where(gaps > 0, gaps, 1), axis=1), 0.0)
+        """At each owned node, the change in the slope of `values` along `axis`; zero on a constrained side."""
+        gaps, neighbours = self.gaps[axis], self._columns[:, 2 * axis : 2 * axis + 2]
+        slopes = (values[neighbours] - values[self.nodes.rows, None]) / np.where(gaps > 0, gaps, 1)
+        return np.where(gaps.min(axis=1) == CONSTRAINED, 0.0, slopes.sum(axis=1))
 
 
 def leaving(local: Local) -> Field:
@@ -268,6 +269,12 @@ def _summed(local: Local, sites: Ints, amounts: Floats) -> Floats:
 
 def _array(field: Field) -> Floats:
     return field if not isinstance(field, float) else np.array([field]) if field else _ZERO
+
+
+def _runs(*fields: Any) -> Ints:
+    """Where each run of sites that agree in all `fields` starts, and where the last one ends."""
+    differs = np.any([field[1:] != field[:-1] for field in fields if not isinstance(field, float)], axis=0)
+    return np.flatnonzero(np.concatenate([[True], differs, [True]]))[: fields[0].size + 1]
 
 
 def _part(field: Field, first: int, last: int) -> Field:

@@ -13,8 +13,6 @@ from ..._types import Flags, Floats, Ints
 from ...parallel import kernel
 
 MIRRORED, CONSTRAINED = 0.0, -1.0  # in place of the gap to a neighbour that is not there
-# The weights are smooth in the coefficients on each of three branches. A search may continue one past its kinks.
-ANY, FORWARD, BACKWARD, CENTRAL = range(4)
 
 
 @kernel
@@ -24,16 +22,16 @@ def _at(field: Any, site: int) -> Any:
 
 @kernel
 def three_point(
-    first: int, last: int, rows: Ints, gaps: Floats, needed: Flags, fields: tuple[Floats, Floats, Floats, int],
+    first: int, last: int, rows: Ints, gaps: Floats, needed: Flags, fields: tuple[Floats, Floats, Floats],
     weights: Floats, slot: int, crossing: Floats,
 ) -> int:  # fmt: skip
     """Write to columns `slot` and `slot` + 1 of `weights`, and return a site at which they are not finite, or -1.
 
     `gaps` holds each node's distance to its neighbours. `fields` are the diffusion, the central and the upwind drift,
-    each with an entry for every site or one for all, and the branch.
+    each with an entry for every site or one for all.
     `crossing` gains the speed with which the state is driven through a constrained side.
     """
-    (diffusion, central, upwind, branch), fault = fields, -1
+    (diffusion, central, upwind), fault = fields, -1
     for site in range(np.uintp(first), np.uintp(last)):
         down = up = 0.0
         if _at(needed, site):
@@ -43,13 +41,7 @@ def three_point(
             if before > 0 and after > 0:
                 rising, falling = drift * after, drift * before
                 ahead, behind = max(flow, 0.0), max(-flow, 0.0)
-                if branch == ANY:
-                    twice = max(twice, rising, -falling)
-                elif branch == FORWARD:
-                    twice, ahead, behind = rising if flow == 0 else twice, flow, 0.0
-                elif branch == BACKWARD:
-                    twice, ahead, behind = -falling if flow == 0 else twice, 0.0, -flow
-                span = before + after
+                twice, span = max(twice, rising, -falling), before + after
                 down = (twice - rising + behind * span) / (before * span)
                 up = (twice + falling + ahead * span) / (after * span)
             else:
@@ -58,7 +50,7 @@ def three_point(
                 down, up = (0.0, weight) if after > 0 else (weight, 0.0)
                 if min(before, after) == CONSTRAINED:
                     crossing[site] += twice / gap + max(-inward, 0.0)
-            if not (down + up < np.inf and min(down, up) >= 0) and branch == ANY:
+            if not (down + up < np.inf and min(down, up) >= 0):
                 fault = int(np.intp(site))
         weights[site, slot], weights[site, slot + 1] = down, up
     return fault

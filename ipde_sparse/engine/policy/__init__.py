@@ -7,17 +7,20 @@ from ._kernels import FLOOR, NONE, Contest, Offer, compete, decide, largest
 from ._pace import Pace
 from ._policy_matrix import PolicyMatrix
 from ._proper import leading_to, make_proper, reached_from, singular, stuck_rows
-from ._search import maximise
+from ._search import CLOSE, QUICK, WIDE, maximise
 from ._settle import Outcome, settle
 from ._softening import is_creeping, softened
 
 __all__ = [
+    "CLOSE",
     "CONTROL",
     "FLOOR",
     "MOVE",
     "NONE",
     "OPPOSE",
+    "QUICK",
     "STOP",
+    "WIDE",
     "Choice",
     "Contest",
     "Equation",

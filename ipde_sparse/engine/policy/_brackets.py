@@ -29,8 +29,12 @@ class Brackets(NamedTuple):
 
 
 @kernel
-def first_trials(low: Floats, high: Floats, held: Floats, samples: int, near: float) -> tuple[Ints, Floats]:
-    """For each line: the held point, two close beside it, and even samples from bound to bound."""
+def first_trials(low: Floats, high: Floats, held: Floats, shares: Floats, near: float) -> tuple[Ints, Floats]:
+    """For each line: the held point, two `near` it, and samples at these shares of its range.
+
+    They count from the lower bound, or from the held point if they begin below zero.
+    """
+    samples = shares.size
     lines, trials = np.empty(low.size * (samples + 3), dtype=np.int64), np.empty(low.size * (samples + 3))
     for line in range(low.size):
         start, width, here = line * (samples + 3), high[line] - low[line], held[line]
@@ -38,10 +42,11 @@ def first_trials(low: Floats, high: Floats, held: Floats, samples: int, near: fl
         trials[start] = here
         trials[start + 1] = here - step if here - step >= low[line] else here + 2 * step
         trials[start + 2] = here + step if here + step <= high[line] else here - 2 * step
-        for k in range(samples + 3):
-            lines[start + k] = line
-            if k >= 3:
-                trials[start + k] = low[line] + width * (k - 3) / (samples - 1) if k < samples + 2 else high[line]
+        lines[start : start + samples + 3] = line
+        origin = here if shares[0] < 0 else low[line]
+        for k in range(samples):
+            trial = origin + width * shares[k] if shares[k] < 1 else high[line]
+            trials[start + 3 + k] = min(max(trial, low[line]), high[line])
     return lines, trials
 
 

@@ -18,23 +18,37 @@ from . import _brackets
 Merit = Callable[[Ints, Floats], Floats]
 """Of the problems' numbers, which may repeat, and their trial points, shaped (variable, trial). -inf forbids."""
 
-_SAMPLES = {False: (3, 3, 3), True: (49, 17, 9)}  # along each of one, two or three variables, by thoroughness
+
+def _ladder(least: float, rungs: int) -> Floats:
+    steps = np.geomspace(least, 0.25, rungs)
+    return np.concatenate([-steps[::-1], steps])
+
+
+# Where to sample each of one, two or three variables, in shares of its range. A ladder around the held point shows
+# a second optimum that is too close to the first for even samples, whatever the distance between them.
+QUICK, WIDE, CLOSE = range(3)
+_SAMPLES = {
+    QUICK: [np.linspace(0, 1, 3)] * 3,
+    WIDE: [np.linspace(0, 1, count) for count in (49, 17, 9)],
+    CLOSE: [_ladder(1e-4, 24), _ladder(2e-3, 10), _ladder(1e-2, 5)],
+}
 _SHARE = 0.03  # of a positive merit, which is a gain, that may be left for the next search
 _BATCH = 16_384  # trials at once
 _ROUNDS = 200  # of refinement; every two at least quarter a bracket
 
 
 def maximise(
-    merit: Merit, low: Floats, high: Floats, held: Floats, noise: Floats, thorough: bool, slack: float
+    merit: Merit, low: Floats, high: Floats, held: Floats, noise: Floats, look: int, slack: float
 ) -> tuple[Floats, Floats, Floats]:
     """For each problem: the best point, its merit, and the merit of the point `held`, which wins ties.
 
     Points are shaped (variable, problem). A search ends when it can hope to gain no more than `noise`, or than the
-    share `slack` of a negative merit. Unless `thorough`, it takes only a few samples beside the held point.
+    share `slack` of a negative merit. `look` is the kind of samples that it begins with.
     """
     count, last = low.shape[1], len(low) - 1
     best, (top, first) = held.copy(), np.full((2, count), np.nan)
-    samples = _SAMPLES[thorough][last]
+    shares = _SAMPLES[look][last]
+    each = shares.size + 3
 
     def tried(problems: Ints, outer: Floats, lines: Ints, trials: Floats) -> Floats:
         problems, points = problems[lines], np.vstack([outer[:, lines], trials]) if len(outer) else trials[None]
@@ -46,14 +60,14 @@ def maximise(
 
     def along(problems: Ints, outer: Floats) -> Floats:
         """The best merits along the next variable, with the earlier ones held at `outer`."""
-        level, size = len(outer), _BATCH // (samples + 3)
+        level, size = len(outer), _BATCH // each
         if problems.size > size:
             return np.concatenate(
                 [along(problems[i : i + size], outer[:, i : i + size]) for i in range(0, problems.size, size)]
             )
         ranges = low[level, problems], high[level, problems]
-        lines, trials = _brackets.first_trials(*ranges, best[level, problems], samples, 1e-6 if level == last else 1e-4)
-        brackets, found = _brackets.peaks(trials, tried(problems, outer, lines, trials), samples + 3)
+        lines, trials = _brackets.first_trials(*ranges, best[level, problems], shares, 1e-6 if level == last else 1e-4)
+        brackets, found = _brackets.peaks(trials, tried(problems, outer, lines, trials), each)
         limits = (
             ranges[1] - ranges[0],
             noise[problems] * 4.0 ** (last - level),
