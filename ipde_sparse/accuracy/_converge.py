@@ -15,10 +15,10 @@ from ..model import Grid, Problem, Regimes
 from ..stepping import Solution
 from ._box import BoxCheck, chosen_sides, moved_sides
 from ._convergence import Convergence, Row
+from ._edges import contact_error, edges, standing_boundary, with_moved
 from ._estimate import Estimate, estimate
 from ._probe import SOLVER_TOL, TIGHTEST, Probe, largest
 from ._refine import halved, step_count
-from ._survey import contact_error, unplaced_edge, with_moved_edges
 
 
 class _Level(NamedTuple):
@@ -127,7 +127,8 @@ class _Study:
         self._probe, self._tol = probe, tol or math.inf
         self._levels: list[_Level] = []
         self.rows: list[Row] = []
-        self.edge: str | None = None
+        self.edge: str | None = None  # the name of something that jumps between nodes,
+        self.date: str | None = None  # and between steps
         self._misplaced: Any = 0.0
         self._add(probe.grid, probe.steps, SOLVER_TOL)
 
@@ -168,15 +169,17 @@ class _Study:
         again = {side[:2]: side for side in self._moved(-2, doubtful).sides if side.change is not None}
         return BoxCheck(box.value, tuple(again.get(side[:2], side) for side in box.sides))
 
-    def _effect_of_edges(self, coarse: Grid, fine: Grid) -> Any:
-        """The change when edges move by one of the coarsest cells. Each grid can misplace them by one of its own."""
-        probe, total = self._probe, 0.0
-        for moved in with_moved_edges(probe.problem, probe.grid, coarse, fine):
-            with contextlib.suppress(ProblemError):  # the data need not be defined beyond their edge
-                total += probe.sizes(
-                    probe.solve(probe.grid, probe.steps, SOLVER_TOL, moved)(*probe.at) - self.rows[0].value
-                )
-        return total
+    def _find_edges(self, coarse: Grid, fine: Grid) -> None:
+        """Their effect is the change when they move by a coarsest cell. Each level misplaces them by one of its own."""
+        probe = self._probe
+        found = list(edges(probe.problem, probe.grid, probe.times, coarse, fine))
+        standing = standing_boundary(probe.problem) if probe.horizon is None else None
+        self.edge = standing or next((edge.stated.coefficient.what for edge in found if not edge.in_time), None)
+        self.date = next((edge.stated.coefficient.what for edge in found if edge.in_time), None)
+        for moved in () if np.any(self._misplaced) else with_moved(probe.problem, found, probe.grid, probe.times):
+            with contextlib.suppress(IPDEError):  # the data need not make sense beyond their edge
+                values = probe.solve(probe.grid, probe.steps, SOLVER_TOL, moved)(*probe.at)
+                self._misplaced += probe.sizes(values - self.rows[0].value)
 
     def _moved(self, index: int, sides: list[tuple[int, str]]) -> BoxCheck:
         level = self._levels[index]
@@ -187,15 +190,13 @@ class _Study:
         solution = self._probe.solve(grid, steps, tol=tol)
         seconds, values = perf_counter() - start, np.ravel(solution(*self._probe.at))
         if len(levels) > 1:
-            self.edge = unplaced_edge(self._probe.problem, levels[-1].grid, grid, self._probe.horizon)
-            if not np.any(self._misplaced):
-                self._misplaced = self._effect_of_edges(levels[-1].grid, grid)
+            self._find_edges(levels[-1].grid, grid)
         change = self._like_solution(values - levels[-1].values) if levels else None
         self.solution, self.contact = solution, np.apply_along_axis(contact_error, 0, self._probe.at, solution)
         # Interpolation can enlarge an error at the nodes, but by less than twice.
         levels.append(_Level(grid, steps, tol, values, 2 * solution.error_bound + 1e-15 * largest(values)))
         histories, noise = np.transpose([level.values for level in levels]), [level.noise for level in levels]
-        self.estimates = [estimate(history, noise, self.edge is not None) for history in histories.tolist()]
+        self.estimates = [estimate(history, noise, bool(self.edge or self.date)) for history in histories.tolist()]
         order = min((found.order for found in self.estimates if found.order is not None), default=None)
         self.rows.append(Row(grid.shape, step_count(steps), self._like_solution(values), change, order, seconds))
 
@@ -215,6 +216,8 @@ def _mesh_notes(study: _Study) -> list[str]:
         )
     elif largest(study.rows[-1].change) <= 4 * study.noise and study.rows[-1].order is None:
         notes.append(f"The last change is within the solver's error bound, {study.noise:.1e}, so it shows no order.")
+        if study.noise > 1e-6 * largest(study.value) > 0:
+            notes[0] += " That bound grows with the largest value and the most negative discount: narrow the box."
     elif not study.steady:
         notes.append(
             "The order is not steady, so the value is not extrapolated and the error is a rough, large estimate. "
@@ -225,9 +228,14 @@ def _mesh_notes(study: _Study) -> list[str]:
         notes[0] += f" The order is steady at {np.sum(~unsteady)} of the {unsteady.size} points."
     if study.contact.any():
         which = "A point" if study.contact.ndim else "The point"
-        notes.append(f"{which} is within a few cells of a free boundary; the error allows for it.")
+        notes.append(f"{which} is within a few cells of a free boundary or the domain's edge; the error allows for it.")
     if study.edge is not None:
         notes.append(f"The {study.edge} has an edge that each grid places only to a node; the error allows for it.")
+    if study.date is not None:
+        notes.append(
+            f"The {study.date} jumps in time between two steps; the error allows for it. "
+            "An Event at that time with no other argument makes it a step, and restores the order."
+        )
     return notes
 
 

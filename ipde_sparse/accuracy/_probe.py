@@ -34,9 +34,9 @@ class Probe:
         if (horizon is None) != (steps is None):
             raise ProblemError("Give both horizon and steps, or None for both if the problem is stationary.")
         self.dates = [time for one in members(problem) for event in one.events for time in event.times]
+        self.times = np.zeros(1) if horizon is None else times_of(problem, horizon, steps)
         if horizon is not None:
-            times = times_of(problem, horizon, steps)
-            steps = int(steps) if isinstance(steps, int | np.integer) and not self.dates else times
+            steps = int(steps) if isinstance(steps, int | np.integer) and not self.dates else self.times
         parameters = inspect.signature(solve_stationary if horizon is None else solve).parameters
         known = [name for name, parameter in parameters.items() if parameter.kind == parameter.KEYWORD_ONLY]
         if unknown := [name for name in options if name not in known]:

@@ -37,6 +37,7 @@ class EventRows:
     def happen(self, t: float, values: Floats) -> Happened:
         """The event at `t` on `values`, which cover the whole grid. Nodes whose value is given keep it."""
         stencil = self._setting.stencil(t)
+        t = min(self.times, key=lambda own: abs(own - t))  # the step's time can differ by round-off
         nodes, free = stencil.nodes, stencil.free
         sites, here, landing = Sites(needed=free), values[nodes.rows], None
         if self._to:

@@ -7,6 +7,7 @@ from ._coefficient import (
     Coefficient,
     Field,
     Signature,
+    as_stated,
     call,
     frozen,
     matrix,
@@ -17,7 +18,7 @@ from ._coefficient import (
 from ._control import Control, Jumps
 from ._grid import Grid, clustered, describe_point, uniform_step
 from ._moves import Event, Impulse, Push
-from ._problem import Problem, Regimes
+from ._problem import Problem, Regimes, mapped
 from ._sides import Outside, Slope
 
 __all__ = [
@@ -37,12 +38,14 @@ __all__ = [
     "Regimes",
     "Signature",
     "Slope",
+    "as_stated",
     "averaged",
     "call",
     "clustered",
     "describe_point",
     "frozen",
     "hat_means",
+    "mapped",
     "matrix",
     "real_values",
     "signature",

@@ -92,6 +92,15 @@ def signature(
     )
 
 
+def as_stated(function: Callable[..., Any], timed: bool, variables: Collection[str]) -> Callable[..., Any]:
+    """``function(t, *usual, **chosen)`` as a coefficient that takes these variables, and t only if it is `timed`."""
+    kind, stated = inspect.Parameter, functools.partial(function, *[0.0] * (not timed))
+    usual = [kind("t", kind.POSITIONAL_ONLY)] * timed + [kind("_", kind.VAR_POSITIONAL)]
+    parameters = usual + [kind(name, kind.KEYWORD_ONLY) for name in variables]
+    stated.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    return stated
+
+
 def call(
     function: Callable[..., Any], takes: Signature, t: float, usual: Sequence[Any], chosen: Chosen, what: str
 ) -> Any:

@@ -1,7 +1,7 @@
 """Problems, and systems of them."""
 
-from collections.abc import Iterable
-from dataclasses import KW_ONLY, dataclass
+from collections.abc import Callable, Iterable
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 from .._types import Floats
 from ..errors import ProblemError
 from ._coefficient import frozen
-from ._control import Control
+from ._control import Control, Jumps
 from ._moves import Event, Impulse, Push
 
 
@@ -106,6 +106,20 @@ class Regimes:
             object.__setattr__(self, "switching_cost", frozen(_checked_costs(self.switching_cost, len(problems))))
         if self.rates is not None:
             object.__setattr__(self, "rates", frozen(_checked_rates(self.rates, len(problems))))
+
+
+def mapped(stated: Any, change: Callable[[Any], Any], but: str = "") -> Any:
+    """A problem, or any part of one, with each single datum replaced by its `change`, `but` for fields of that name."""
+    if isinstance(stated, tuple):
+        return tuple(mapped(part, change, but) for part in stated)
+    if isinstance(stated, dict):
+        return {name: mapped(part, change, but) for name, part in stated.items()}
+    if isinstance(stated, Regimes):
+        return replace(stated, problems=mapped(stated.problems, change, but))
+    if isinstance(stated, Problem | Control | Jumps | Event | Impulse | Push):
+        fields = {name: part for name, part in vars(stated).items() if name != but}
+        return replace(stated, **mapped(fields, change, but))
+    return change(stated)
 
 
 def _listed(value: Any, name: str, *kinds: type) -> tuple[Any, ...]:

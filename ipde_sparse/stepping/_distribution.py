@@ -57,8 +57,8 @@ def distribution(
         Its choices are held fixed; each step takes those of its next saved time. By default the problem is solved
         with the same arguments, and by `solve_ergodic` if it has no horizon, no discount and no exit.
     discounted : bool
-        Give state prices, by the exact transpose of the steps of `solve`: times any initial values, they give the
-        value at `start`. Otherwise an event's `factor`, up to 1, is the chance of going on.
+        Give state prices, by the exact transpose of the steps of `solve`: times any initial values, they give what
+        those add to the value at `start`. Otherwise an event's `factor`, up to 1, is the chance of going on.
     **options
         Those of `solve`, but for `moving`, or of `solve_stationary`. Stepping that is not monotone can leave small
         negative masses. State prices keep them; a law drops them, with an `AccuracyWarning` if they matter.
@@ -93,16 +93,15 @@ def distribution(
         arrays = 1 + 2 * sum(len(variables.names) for *_, variables in scheme.variables())
         size = (4 * arrays * times.size * scheme.has_choices + 56 * len(saved)) * scheme.partition.size
         require(size, f"Keeping the policies of {times.size:,} steps", "Take fewer steps, or give a stationary policy.")
-        trail: list[Entry] = []
-        if policy is not None:
-            trail = planned(scheme, stepper, times, policy)
-        else:
+        trail: list[Entry] = [] if policy is None else planned(scheme, stepper, times, policy)
+        if policy is None or not scheme.has_choices:  # only a solve shows where its method starts afresh
+            trail.clear()
             valued = scheme.has_choices or all(regime.problem.initial is not None for regime in scheme.regimes)
             initial = scheme.initial() if valued else np.zeros(scheme.partition.size)
             solution = Run(scheme, stepper, Howard(solver), times, tol, initial, trail=trail).through(
                 saved, bar.advance
             )
-            policy = solution if valued else None
+            policy = policy or (solution if valued else None)
         laws = {}
         for t, mass, lost in Forward(scheme, solver, discounted).along(trail, masses, saved, tol):
             mass = _without_negatives(mass, options["tol"], signed=discounted and not stepper.monotone)

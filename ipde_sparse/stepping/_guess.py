@@ -16,7 +16,7 @@ from .._types import Floats
 from ..assembly import Scheme
 from ..engine import Stats
 from ..errors import AccuracyWarning, IPDEError, ProblemError
-from ..model import Coefficient, Control, Grid, Impulse, Jumps, Problem, Push, Regimes, frozen
+from ..model import Coefficient, Grid, Problem, Regimes, frozen, mapped
 from ._solution import Solution
 
 _SEARCHED = 2000  # nodes below which a search costs hardly less on a coarser grid
@@ -46,7 +46,8 @@ def first_guess(
         # A coarser grid can be ill-posed or not fit a coefficient; it is only a guess.
         with contextlib.suppress(IPDEError, IndexError), warnings.catch_warnings():
             warnings.simplefilter("ignore", AccuracyWarning)
-            found = solve(_restricted(problem, scheme.grid, coarse), coarse, progress=False, **options)
+            restricted = mapped(problem, lambda stated: _restricted(stated, scheme.grid, coarse))
+            found = solve(restricted, coarse, progress=False, **options)
             return Guess(_values_of(found, scheme), found.average or 0.0, found.stats)
     return Guess(_values_of(0, scheme))
 
@@ -81,15 +82,7 @@ def _coarser(grid: Grid) -> Grid | None:
 
 
 def _restricted(stated: Any, grid: Grid, coarse: Grid) -> Any:
-    """Any part of a problem, with its arrays of the grid's shape interpolated to `coarse`."""
-    if isinstance(stated, tuple):
-        return tuple(_restricted(part, grid, coarse) for part in stated)
-    if isinstance(stated, dict):
-        return {name: _restricted(part, grid, coarse) for name, part in stated.items()}
-    if isinstance(stated, Regimes):
-        return replace(stated, problems=_restricted(stated.problems, grid, coarse))
-    if isinstance(stated, Problem | Control | Jumps | Impulse | Push):
-        return replace(stated, **{name: _restricted(part, grid, coarse) for name, part in vars(stated).items()})
+    """An array of the grid's shape, interpolated to `coarse`; anything else as it is."""
     if not isinstance(stated, np.ndarray) or stated.shape != grid.shape:
         return stated
     for axis, (old, new) in enumerate(zip(grid.axes, coarse.axes, strict=True)):

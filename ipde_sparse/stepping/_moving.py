@@ -6,7 +6,6 @@ has the same equation, with every datum read at the moved point and b taken off 
 then needed to keep the weights non-negative, and at the horizon v is u.
 """
 
-import inspect
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
 from typing import Any
@@ -16,7 +15,7 @@ import numpy as np
 from .._types import Floats
 from ..assembly import Scheme, is_invariant
 from ..errors import IPDEError, ProblemError
-from ..model import Averaged, Coefficient, Control, Grid, Impulse, Outside, Regimes, Slope, signature, vector
+from ..model import Averaged, Coefficient, Control, Grid, Impulse, Outside, Regimes, Slope, as_stated, signature, vector
 from ._interpolate import interpolate
 from ._solution import Solution
 
@@ -122,10 +121,7 @@ class Travel:
             arguments = [*[t] * takes.timed, *self._moved(t, usual), *map(chosen.pop, takes.positional)]
             return f(*arguments, **chosen) if offset is None else np.subtract(f(*arguments, **chosen), offset(t))
 
-        stated, by_name = inspect.signature(read), inspect.Parameter.KEYWORD_ONLY
-        parameters = [*stated.parameters.values()][:2] + [inspect.Parameter(name, by_name) for name in takes.variables]
-        read.__signature__ = stated.replace(parameters=parameters)  # type: ignore[attr-defined]
-        return self._made.setdefault((id(f), takes, offset), read)
+        return self._made.setdefault((id(f), takes, offset), as_stated(read, True, takes.variables))
 
     def restored(self, solution: Solution, scheme: Scheme) -> Solution:
         """The `solution` for v as one for u, on the given nodes at every saved time."""

@@ -84,28 +84,42 @@ def policy_of(solution: Solution, scheme: Scheme, t: float) -> Policy:
 
 
 def planned(scheme: Scheme, stepper: Stepper, times: Floats, solution: Solution) -> list[Entry]:
-    """The trail of a solve that makes the choices of `solution`: at each time, those of its next saved one."""
+    """The trail of a solve that makes the choices of `solution`, as far as its saved times tell them."""
     horizon, zeros, events = float(times[-1]), np.zeros(scheme.partition.size), events_by_step(scheme, times)
     kept = sorted([*solution._saved.values(), solution], key=lambda one: one.time or 0.0)
-    history, source, policy = History(0.0, zeros), solution, policy_of(solution, scheme, 0.0)
+    saved = np.array([np.inf if one.time is None else one.time for one in kept])
+    dates, close = np.r_[0, times[sorted(events)], np.inf], CLOSE * horizon
+    source, policy = solution, policy_of(solution, scheme, 0.0)
+    walled = any(regime.setting.domain is not None for regime in scheme.regimes)
+    history = History(0.0, zeros, rough=DAMPED * walled)
     trail: list[Entry] = []
     for place, t in enumerate(times.tolist()):
-        later = next((one for one in kept if one.time is None or one.time >= t - CLOSE * horizon), solution)
-        if later is not source:
-            source, policy = later, policy_of(later, scheme, t)
+        later = min(int(saved.searchsorted(t - close)), saved.size - 1)
         if place:
+            # Instant choices that are saved at an event were made after it, so earlier steps keep to an earlier time.
+            coming = int(dates.searchsorted(t - close))
+            since, until = dates[coming - 1] + close, dates[coming] - close
+            early = scheme.has_instant_choices and later > 0 and since < saved[later - 1] and until <= saved[later]
+            if (followed := kept[later - int(early)]) is not source:
+                source, policy = followed, policy_of(followed, scheme, t)
             step, after = stepper.step(history, t), history.after(t, zeros, 0.0, None, horizon)
             trail.append(Stepped.of(step, policy, stepper, history, after))
             history = after
-        for regime, number in events.get(place, ()):
-            event, rows = scheme.regimes[regime].events[number], scheme.stack.whole[regime]
-            if event.bounds and (source.time is None or abs(source.time - t) > CLOSE * horizon):
-                raise ProblemError(
-                    f"policy does not tell where {event.name} is exercised at t = {t:g}. Solve for it with the "
-                    "event's times in save_at, or leave policy out."
-                )
-            stopped = scheme.stack.alone.local(source.stopped.ravel()[rows]) & event.bounds
-            trail.append(Passed(regime, event.happen(t, zeros[rows])._replace(stopped=stopped)))
+        if place in events:
+            source, policy = kept[later], policy_of(kept[later], scheme, t)
+            trail += [_passed(scheme, source, t, abs(saved[later] - t) <= close, *which) for which in events[place]]
+            trail.append(Projected([(np.ones(zeros.size, dtype=bool), t, policy)]))
             history = History(t, zeros, rough=DAMPED)
         trail.append(t)
     return trail
+
+
+def _passed(scheme: Scheme, source: Solution, t: float, is_saved: bool, regime: int, number: int) -> Passed:
+    event, rows = scheme.regimes[regime].events[number], scheme.stack.whole[regime]
+    if event.bounds and not is_saved:
+        raise ProblemError(
+            f"policy does not tell where {event.name} is exercised at t = {t:g}. Solve for it with the "
+            "event's times in save_at, or leave policy out."
+        )
+    stopped = scheme.stack.alone.local(source.stopped.ravel()[rows]) & event.bounds
+    return Passed(regime, event.happen(t, np.zeros(scheme.grid.size))._replace(stopped=stopped))

@@ -176,6 +176,36 @@ def test_a_search_is_never_worse_than_a_list_which_approaches_it(dim, kind, seed
     assert fine.max() < min(0.02, max(coarse.max() / 2, 1e-7))
 
 
+@settings(max_examples=4)
+@given(st.floats(-0.9, 0.9), st.floats(0.005, 0.1), st.sampled_from([0, "reflecting"]))
+def test_a_search_finds_the_optima_that_cross_terms_make_on_a_coarse_grid(correlation, a, boundary):
+    def make(fixed=None):
+        stated = lambda f: f if fixed is None else lambda x, y: f(x, y, fixed)
+        return Control(
+            diffusion=[[a, a * correlation], [a * correlation, a]],
+            drift=[stated(lambda x, y, q: q + 0.3 * np.sin(x + y)), lambda x, y: 0.5 * np.cos(2 * x + y)],
+            source=stated(lambda x, y, q: np.sin(3 * x - 2 * y) + q**2 / 2),
+            discount=1,
+            choose={"q": (-2, 2)} if fixed is None else None,
+        )
+
+    grid = Grid(*[np.linspace(-1, 1, 13)] * 2)
+    found, listed = (
+        solve_stationary(Problem(one, boundary=boundary), grid).values
+        for one in (make(), sampled(make, [(-2, 2)], 151))
+    )
+    assert (listed - found).min() > -1e-7 and (listed - found).max() < 5e-3
+
+
+def test_the_quickest_exit_with_no_diffusion_takes_few_policies():
+    """Moving at the best speed costs √(2f) for each unit of length."""
+    f = lambda x: 1.1 + np.sin(3 * x)
+    steer = Control(drift=lambda x, q: q, source=lambda x, q: f(x) + q**2 / 2, choose={"q": (-3, 3)})
+    solution = solve_stationary(Problem(steer, boundary=0), Grid(np.linspace(-1, 1, 1001)))
+    ways = [quad(lambda x: np.sqrt(2 * f(x)), *ends)[0] for ends in ((-1, 0.1), (0.1, 1))]
+    assert solution(0.1) == pytest.approx(min(ways), abs=3e-3) and solution.stats.policy_iterations < 100
+
+
 def test_three_variables_find_the_best_of_many_optima_within_bounds_that_move():
     cost = lambda x, a, b, c: (a - x) ** 2 + 1 - np.cos(9 * (a - x)) + abs(b - a / 2) + (c - 2) ** 2
     control = Control(source=cost, choose={"a": (-1, 1), "b": (-1, 1), "c": (0, lambda t, x: t + 0 * x)})

@@ -125,3 +125,42 @@ def test_any_start_serves_every_level_and_every_box():
     for start in (np.cos, np.ones(9), ipde.solve_stationary(problem, grid)):
         result = converge(problem, grid, at=0, start=start, levels=3)
         assert [result.value, result.box.change] == pytest.approx([0.5, 1])
+
+
+def test_a_step_in_an_obstacle_or_a_source_is_allowed_for():
+    """On these grids one node stays the nearest to the edge, so the levels agree with each other and are all wrong."""
+    edge, grid = 0.2232, Grid(np.linspace(-1, 1, 81))
+    touch = Problem(Control(volatility=0.2), initial=0, lower_obstacle=lambda x: 1.0 * (x >= edge))
+    result = converge(touch, grid, 1, 12, at=0, sides=(), stepping=BDF2())
+    assert 1e-3 < abs(result.value - math.erfc(edge / 0.2 / math.sqrt(2))) < result.error
+    # The best q is 0, and then -u'' is 1 beyond the edge.
+    heated = Control(diffusion=1, source=lambda x, q: (x > 0.4995) + q**2, choose={"q": (0, 1)})
+    result = converge(Problem(heated, boundary=0), grid, at=0, sides=())
+    assert 1e-4 < abs(result.value - (1 - 0.4995) ** 2 / 4) < result.error
+
+
+def test_an_edge_that_appears_later_is_found():
+    watch = Event([0.25, 0.5], factor=lambda t, x: (x > BARRIER) | (t < 0.3))
+    result = converge(Problem(STOCK, initial=1, events=watch), Grid(np.linspace(-2, 2, 81)), 1, 8, at=0, sides=())
+    above = (0.5 * (0.05 - 0.25**2 / 2) - BARRIER) / (0.25 * math.sqrt(0.5))
+    assert abs(result.value - math.exp(-0.05) * math.erfc(-above / math.sqrt(2)) / 2) < result.error
+    assert "factor of event 0 has an edge" in str(result)
+
+
+def test_a_term_structure_is_allowed_for_and_an_event_on_its_date_restores_the_order():
+    date, grid = 182 / 365, Grid(np.linspace(-2, 2, 161))
+    sigma = lambda t, x: 0.35 if t <= date else 0.15
+    stock = Control(volatility=sigma, drift=lambda t, x: 0.05 - sigma(t, x) ** 2 / 2, discount=0.05)
+    price = black_scholes(100, 100, 1, 0.05, math.sqrt(0.35**2 * date + 0.15**2 * (1 - date)))[0]
+    bare, dated = (
+        converge(Problem(stock, initial=PUT, events=events), grid, 1, 12, at=0, sides=(), stepping=BDF2())
+        for events in ((), Event(date))
+    )
+    assert 5e-3 < abs(bare.value - price) < bare.error and "jumps in time" in str(bare)
+    assert abs(dated.value - price) < dated.error < 1e-3 and dated.notes == ()
+
+
+@pytest.mark.parametrize("sigma", [lambda t, x: 0.2 + 0.1 * np.sin(9 * t), lambda t, x: 0.1 + abs(t - 0.3) / 5])
+def test_a_continuous_term_structure_has_no_edge(sigma):
+    result = converge(Problem(Control(volatility=sigma), initial=PUT), Grid(np.linspace(-2, 2, 41)), 1, 8, at=0)
+    assert "allows for it" not in str(result)

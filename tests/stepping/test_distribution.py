@@ -7,7 +7,9 @@ import pytest
 from grid_cases import pick, random_field, random_grid, random_problem
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from known_prices import black_scholes
 from scipy import stats
+from scipy.optimize import brentq
 
 from ipde_sparse import (
     BDF2,
@@ -22,6 +24,7 @@ from ipde_sparse import (
     ProblemError,
     Push,
     Regimes,
+    Slope,
     Theta,
     distribution,
     levy,
@@ -248,3 +251,28 @@ def test_a_mean_takes_one_value_for_each_regime():
     still = Problem(Control(diffusion=1, discount=1))
     law = distribution(Regimes([still, still], rates=[[-1, 1], [3, -3]]), Grid(np.linspace(0, 1, 5)))
     assert law.mean([[0], [1]]) == pytest.approx(0.25)
+
+
+def test_a_given_policy_exercises_before_a_dividend_and_not_after():
+    """Exercise is best if the dividend of 6 is worth more than waiting, which it is from some price on."""
+    pay = lambda s: np.maximum(s - 100, 0)
+    stock = Control(volatility=lambda s: 0.2 * s, drift=lambda s: 0.05 * s, discount=0.05)
+    dividend, grid = Event(0.5, to=lambda s: s - 6), Grid(np.linspace(0, 400, 801))
+    problem = Problem(stock, initial=pay, lower_obstacle=pay, boundary=[("reflecting", Slope(1))], events=dividend)
+    call = lambda s: black_scholes(s, 100, 0.5, 0.05, 0.2)[0] + s - 100 * np.exp(-0.025)
+    least = brentq(lambda s: call(s - 6) - (s - 100), 100, 200)
+    chance = stats.norm.cdf((np.log(100 / least) + 0.015) / (0.2 * np.sqrt(0.5)))
+    policy = solve(problem, grid, 1, 100, save_at=np.linspace(0, 1, 101))
+    assert distribution(problem, grid, 1, 100, start=100, policy=policy).lost == pytest.approx(chance, abs=0.01)
+
+
+@pytest.mark.parametrize("stepping", [BDF2(), Theta(0.5, 0.5, allow_nonmonotone=True)], ids=["bdf2", "crank"])
+@pytest.mark.parametrize("domain", [lambda x: x > -0.2, lambda t, x: (x > -0.2) | (t < 0.4)], ids=["fixed", "late"])
+def test_state_prices_under_a_given_policy_start_afresh_where_the_solve_does(stepping, domain):
+    problem = Problem(Control(volatility=0.2), initial=np.cos, boundary=0, domain=domain)
+    grid = Grid(np.linspace(-1, 1, 102))
+    solution = solve(problem, grid, 1, 10, stepping=stepping)
+    prices = distribution(
+        problem, grid, 1, 10, start=grid.axes[0][50], discounted=True, stepping=stepping, policy=solution
+    )
+    assert prices.mean(np.cos) == pytest.approx(solution.values[50], abs=1e-9)

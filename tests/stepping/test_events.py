@@ -104,3 +104,9 @@ def test_a_target_just_outside_the_domain_takes_the_boundary_value():
     assert ipde.solve(Problem(Control(), initial=1, events=Event(1, to=0.52), **wall), grid, 1, 1)(0.0) == 0
     leaving = Problem(Control(discount=1, source=1), interventions=ipde.Impulse(0.52, 0.2), **wall)
     assert ipde.solve_stationary(leaving, grid)(0.0) == pytest.approx(0.2, abs=1e-12)
+
+
+def test_an_event_is_given_its_own_time_and_not_the_steps():
+    coupons = {0.3: 1, 0.7: 5}
+    problem = Problem(Control(), initial=0, events=Event(coupons, add=lambda t, x: coupons[t]))
+    assert solve(problem, LINE, 1, np.linspace(0, 1, 11))(0) == pytest.approx(6)
