@@ -13,7 +13,10 @@ _compiling = threading.Lock()
 
 
 def kernel(function: _Function) -> _Function:
-    """Compile `function` with numba on first use. Call it through its module to skip this wrapper."""
+    """Compile `function` with numba on first use. Call it through its module to skip this wrapper.
+
+    It must not return a named tuple to Python: numba crashes if Ctrl-C comes while it builds one.
+    """
     namespace = function.__globals__
 
     @functools.wraps(function)

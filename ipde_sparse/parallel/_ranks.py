@@ -46,7 +46,8 @@ class Alone(Team):
     def together(self) -> Iterator[None]:
         self._releases.append(contextlib.ExitStack())
         try:
-            yield
+            with super().together():
+                yield
         finally:
             self._releases.pop().close()
 

@@ -67,4 +67,10 @@ class Team:
     @contextlib.contextmanager
     def together(self) -> Iterator[None]:
         """A stretch of work in which an error in one process is raised in all."""
-        yield
+        try:
+            yield
+        except SystemError as error:  # how numba reports Ctrl-C while a kernel hands back its arrays
+            cause: BaseException = error
+            while cause.__cause__ is not None:
+                cause = cause.__cause__
+            raise cause from None

@@ -5,7 +5,7 @@ to the others is later taken back. Linear shares add a variance that varies from
 leaves an error above h². Jumps along one axis then use a third node to make that variance even.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -79,8 +79,8 @@ class Landed(NamedTuple):
 
 
 @kernel
-def land(mesh: Mesh, sharing: Sharing, rows: Ints, atoms: Atoms, vector: Floats, matrix: bool) -> Landed:
-    """Rows of the jump `matrix`, with `vector` a row of zeros that is left so; or else their product with `vector`."""
+def land(mesh: Mesh, sharing: Sharing, rows: Ints, atoms: Atoms, vector: Floats, matrix: bool) -> tuple[Any, ...]:
+    """The fields of `Landed`: rows of the jump `matrix`, with `vector` as zeros to work in, or else their product."""
     counts, lines, periodic, guide, exits, slopes, walls = mesh
     jumps, weights, small, compensated = atoms
     singular, threshold, even, negligible = sharing
@@ -169,7 +169,7 @@ def land(mesh: Mesh, sharing: Sharing, rows: Ints, atoms: Atoms, vector: Floats,
         for p in range(start, filled):
             entries[p], vector[columns[p]] = vector[columns[p]], 0.0
         lengths[row], totals[0, row], totals[1, row], totals[2, row] = filled - start, gain, outflow, crossing
-    return Landed(
+    return (
         lengths, columns[:filled], entries[:filled], totals[0], totals[1], sums, totals[2],
         beyond[:passed], masses[:passed], left[:passed],
     )  # fmt: skip

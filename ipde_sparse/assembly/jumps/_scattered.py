@@ -123,7 +123,14 @@ class Scatter:
             bins, atoms = (3 * count**0.5, 2) if self._cuts else (1.2 * count ** (1 / 3), 3)
         if rule.weights.size <= atoms * bins * spans:
             return rule
-        return condensed(rule, measure.singularity, sizes.within_a_cell(self._t), bins * spans, atoms)
+        # The furthest atoms stay, since they tell whether a jump can cross a constrained side.
+        apart, weighty = np.zeros(rule.weights.size, dtype=bool), rule.weights > negligible(measure, rule)
+        if self._boundary.has("constrained") and weighty.any():
+            z = np.where(weighty, rule.points[:, 0], np.nan)
+            apart[[np.nanargmin(z), np.nanargmax(z)]] = True
+        ends, rest = (Rule(*(each[which] for each in rule)) for which in (apart, ~apart))
+        few = condensed(rest, measure.singularity, sizes.within_a_cell(self._t), bins * spans, atoms)
+        return Rule.joined([few, ends], 1)
 
     def part(self, free: Flags, chosen: Chosen = UNCHOSEN) -> JumpPart:
         """The matrix of the `free` rows."""
@@ -202,7 +209,7 @@ class Scatter:
                 drift += more
             if self._circle is not None:
                 atoms, drift[:, self._circle] = self._scrambled(self._circle, atoms)
-            landed = _interpolation.land(self._mesh, self._sharing, own, atoms, vector, matrix)
+            landed = Landed(*_interpolation.land(self._mesh, self._sharing, own, atoms, vector, matrix))
             landed.moments[:, DRIFT] += drift
             row = landed.beyond // max(1, atoms.small.size)
             points = [x[row] + jump.ravel()[landed.beyond] for x, jump in zip(states, atoms.jumps, strict=True)]

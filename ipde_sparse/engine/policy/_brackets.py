@@ -73,8 +73,8 @@ def _bracket(points: Floats, merits: Floats, count: int, centre: int, brackets: 
 
 
 @kernel
-def peaks(trials: Floats, tried: Floats, each: int) -> tuple[Brackets, Floats]:
-    """Brackets around the highest peaks among each line's first trials, and each line's best merit."""
+def peaks(trials: Floats, tried: Floats, each: int) -> tuple[Ints, Floats, Floats, Floats, Floats]:
+    """The fields of `Brackets` around the highest peaks among each line's first trials, and each line's best merit."""
     lines, filled = trials.size // each, 0
     most = lines * min(_PEAKS, (each + 1) // 2)
     brackets = Brackets(np.empty(most, dtype=np.int64), np.empty((most, 5)), np.empty((most, 5)), np.empty(most))
@@ -100,7 +100,7 @@ def peaks(trials: Floats, tried: Floats, each: int) -> tuple[Brackets, Floats]:
             _bracket(points, merits, count, int(places[top]), brackets, filled)
             brackets.line[filled], brackets.hope[filled] = line, -1.0
             filled += 1
-    return Brackets(brackets.line[:filled], brackets.points, brackets.merits, brackets.hope), found
+    return brackets.line[:filled], brackets.points, brackets.merits, brackets.hope, found
 
 
 @kernel

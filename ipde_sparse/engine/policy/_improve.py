@@ -21,18 +21,17 @@ from ._pace import Pace
 
 def improve(equation: Equation, values: Floats, before: Ints | None, pace: Pace) -> Greedy:
     """Ask every choice for its best rows at `values`, and take the best of them. `before` are the last actions."""
-    thorough = pace.misled > 1
-    greedy = best_of(
-        equation, [choice.best_rows(values, thorough) for choice in equation.choices], values, before, pace
-    )
-    if (
-        not thorough
-        and any(rows.searched for rows in greedy.offers)
-        and (pace.is_done(greedy) or greedy.error == np.inf)
-    ):
-        again = best_of(equation, [choice.best_rows(values, True) for choice in equation.choices], values, before, pace)
-        greedy = again._replace(moved=again.moved or greedy.moved, revised=again.revised or greedy.revised)
-        pace.misled += not pace.is_done(greedy)
+
+    def ask(thorough: bool) -> Greedy:
+        offers = [choice.best_rows(values, thorough) for choice in equation.choices]
+        return best_of(equation, offers, values, before, pace)
+
+    greedy = ask(pace.misled > 1)
+    hasty = pace.misled <= 1 and any(rows.searched for rows in greedy.offers)
+    if hasty and (pace.is_done(greedy) or greedy.error == np.inf or pace.doubts(greedy)):
+        quick, greedy = greedy, ask(True)
+        greedy = greedy._replace(moved=quick.moved or greedy.moved, revised=quick.revised or greedy.revised)
+        pace.misled += not pace.is_done(greedy) and greedy.error > 2 * quick.error
     if greedy.error == np.inf:
         row = int(equation.partition.gather(greedy.score).argmin())
         raise ProblemError(f"No choice is allowed at {equation.wording.describe(row)}. {equation.wording.if_closed}")

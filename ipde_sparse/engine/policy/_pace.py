@@ -33,7 +33,8 @@ class Pace:
     def _forget(self) -> None:
         self._ceiling, self._idle = _LOOSE, 0
         self._record = self._last = math.inf
-        self._errors: list[float] = []  # since the actions last stood still
+        self._errors: list[float] = []
+        self._moving = self._doubted = 0  # iterations since the actions stood still, and before a search is doubted
 
     def restart(self) -> None:
         self._forget()
@@ -56,6 +57,14 @@ class Pace:
         """Whether the residual is at its goal, or at the floor that round-off sets."""
         return greedy.error <= self.goal * greedy.size or (self.stalled and greedy.error <= 10 * greedy.noise)
 
+    def doubts(self, greedy: Greedy) -> bool:
+        """Whether quick searches seem to crawl, as they can along a ridge. It says so ever more rarely."""
+        count = len(self._errors)
+        if count < max(self._doubted, 5) or greedy.moved or greedy.error < 0.5 * self._errors[-2]:
+            return False
+        self._doubted = count * 3 // 2
+        return True
+
     def accuracy(self, greedy: Greedy, changed: bool) -> float:
         """The factor by which the next linear solve should reduce the residual."""
         error, self._ceiling = greedy.held_error + greedy.noise, self.loosest(greedy)
@@ -74,7 +83,8 @@ class Pace:
         loose = min(self._ceiling, (error / self._last) ** 1.5) if self._errors else self._ceiling
         self._record, self._last = min(self._record, error), error
         self.iterations += 1
-        self._errors = [*self._errors, error] if greedy.moved else [error]
+        self._errors.append(error)
+        self._moving = self._moving + 1 if greedy.moved else 1
         self._takings += greedy.taken and greedy.is_game
         if self._takings >= _TAKINGS and greedy.error <= self.revise_below * greedy.size:
             self.revise_below = 0.5 * greedy.error / greedy.size
@@ -87,7 +97,7 @@ class Pace:
     @property
     def remaining(self) -> float:
         """The iterations still to come, if the error goes on falling in a straight line or half are done."""
-        if len(self._errors) < 5:
+        if self._moving < 5:
             return 0.0
         earlier, error = max(self._errors[-4:-2]), min(self._errors[-2:])
-        return max(3 * error / (earlier - error) if earlier > error else math.inf, len(self._errors) / 2)
+        return max(3 * error / (earlier - error) if earlier > error else math.inf, self._moving / 2)

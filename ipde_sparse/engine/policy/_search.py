@@ -18,20 +18,10 @@ from . import _brackets
 Merit = Callable[[Ints, Floats], Floats]
 """Of the problems' numbers, which may repeat, and their trial points, shaped (variable, trial). -inf forbids."""
 
-
-def _ladder(least: float, rungs: int) -> Floats:
-    steps = np.geomspace(least, 0.25, rungs)
-    return np.concatenate([-steps[::-1], steps])
-
-
-# Where to sample each of one, two or three variables, in shares of its range. A ladder around the held point shows
-# a second optimum that is too close to the first for even samples, whatever the distance between them.
-QUICK, WIDE, CLOSE = range(3)
-_SAMPLES = {
-    QUICK: [np.linspace(0, 1, 3)] * 3,
-    WIDE: [np.linspace(0, 1, count) for count in (49, 17, 9)],
-    CLOSE: [_ladder(1e-4, 24), _ladder(2e-3, 10), _ladder(1e-2, 5)],
-}
+QUICK, WIDE, CLOSE = range(3)  # how to look: at a few even samples, at many, or at a ladder around the held point
+# For one, two and three variables: the samples of each, and a ladder's least share of the range and its rungs.
+_EVEN = {QUICK: [np.linspace(0, 1, 3)] * 3, WIDE: [np.linspace(0, 1, count) for count in (49, 17, 9)]}
+_LADDERS = (1e-4, 24), (2e-3, 10), (1e-2, 5)
 _SHARE = 0.03  # of a positive merit, which is a gain, that may be left for the next search
 _BATCH = 16_384  # trials at once
 _ROUNDS = 200  # of refinement; every two at least quarter a bracket
@@ -47,8 +37,8 @@ def maximise(
     """
     count, last = low.shape[1], len(low) - 1
     best, (top, first) = held.copy(), np.full((2, count), np.nan)
-    shares = _SAMPLES[look][last]
-    each = shares.size + 3
+    each_variable = zip(held, high - low, strict=True)
+    shares = [_ladder(*_LADDERS[last], *one) if look == CLOSE else _EVEN[look][last] for one in each_variable]
 
     def tried(problems: Ints, outer: Floats, lines: Ints, trials: Floats) -> Floats:
         problems, points = problems[lines], np.vstack([outer[:, lines], trials]) if len(outer) else trials[None]
@@ -60,14 +50,17 @@ def maximise(
 
     def along(problems: Ints, outer: Floats) -> Floats:
         """The best merits along the next variable, with the earlier ones held at `outer`."""
-        level, size = len(outer), _BATCH // each
-        if problems.size > size:
+        each = shares[level := len(outer)].size + 3
+        if problems.size > (size := _BATCH // each):
             return np.concatenate(
                 [along(problems[i : i + size], outer[:, i : i + size]) for i in range(0, problems.size, size)]
             )
         ranges = low[level, problems], high[level, problems]
-        lines, trials = _brackets.first_trials(*ranges, best[level, problems], shares, 1e-6 if level == last else 1e-4)
-        brackets, found = _brackets.peaks(trials, tried(problems, outer, lines, trials), each)
+        lines, trials = _brackets.first_trials(
+            *ranges, best[level, problems], shares[level], 1e-6 if level == last else 1e-4
+        )
+        line, points, merits, hope, found = _brackets.peaks(trials, tried(problems, outer, lines, trials), each)
+        brackets = _brackets.Brackets(line, points, merits, hope)
         limits = (
             ranges[1] - ranges[0],
             noise[problems] * 4.0 ** (last - level),
@@ -84,6 +77,17 @@ def maximise(
     if count:
         along(np.arange(count), np.empty((0, count)))
     return best, top, first
+
+
+def _ladder(least: float, rungs: int, held: Floats, widths: Floats) -> Floats:
+    """Shares of the range that shrink by equal ratios, which show a second optimum however near the first it is.
+
+    Where the bounds are far wider than the values that are held, it has up to twice the `rungs`, and reaches lower.
+    """
+    used = np.clip(10 * np.abs(held).max(initial=0) / (widths.max(initial=0) or 1), 1e-8, 1)
+    more = min(2, 1 + np.log(used) / np.log(4 * least))
+    steps = np.geomspace(least * used, 0.25, round(rungs * more))
+    return np.concatenate([-steps[::-1], steps])
 
 
 @kernel
