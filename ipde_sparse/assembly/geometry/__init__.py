@@ -3,7 +3,7 @@
 from ._boundary import Boundary
 from ._domain import NEAR, Domain
 from ._landing import Landing, land
-from ._nodes import Geometry, Nodes
+from ._nodes import Nodes, flat_grid
 from ._sampling import Sampled, Sites, unchanged
 
-__all__ = ["NEAR", "Boundary", "Domain", "Geometry", "Landing", "Nodes", "Sampled", "Sites", "land", "unchanged"]
+__all__ = ["NEAR", "Boundary", "Domain", "Landing", "Nodes", "Sampled", "Sites", "flat_grid", "land", "unchanged"]

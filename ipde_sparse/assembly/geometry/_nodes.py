@@ -61,17 +61,9 @@ class Nodes:
         return np.full(self.size, field) if isinstance(field, float) else field
 
 
-class Geometry:
-    """A grid as the flat arrays that compiled kernels take."""
-
-    def __init__(self, grid: Grid) -> None:
-        self.counts = np.array(grid.shape)
-        self.lines = np.zeros((len(grid.axes), max(grid.shape) + 1))  # a periodic axis ends with its first image
-        for axis, nodes in enumerate(grid.axes):
-            self.lines[axis, : nodes.size] = nodes
-            self.lines[axis, nodes.size] = nodes[0] + grid._length(axis)
-        self.periodic = np.array(grid.periodic)
-
-    @property
-    def arrays(self) -> tuple[Floats, Ints, Flags]:
-        return self.lines, self.counts, self.periodic
+def flat_grid(grid: Grid) -> tuple[Floats, tuple[int, ...], Flags]:
+    """For compiled kernels: a line of nodes for each axis, the shape, and which axes are periodic."""
+    lines = np.zeros((len(grid.axes), max(grid.shape) + 1))  # a periodic axis ends with its first image
+    for axis, nodes in enumerate(grid.axes):
+        lines[axis, : nodes.size + 1] = np.append(nodes, nodes[0] + grid._length(axis))
+    return lines, grid.shape, np.array(grid.periodic)

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..._types import Flags, Floats, Ints
 from ...parallel import kernel
-from ..geometry import Boundary, Geometry
+from ..geometry import Boundary, flat_grid
 
 SNAP = 1e-9  # a jump this close to a node, in cells, lands on it
 DRIFT, BALANCE, EXCESS, SECOND = 0, 1, 2, slice(3, None)  # the lines of `Landed.moments`
@@ -31,7 +31,7 @@ class Mesh(NamedTuple):
     @classmethod
     def of(cls, boundary: Boundary) -> "Mesh":
         grid, kinds = boundary.grid, np.array(boundary.kinds)
-        lines, _, periodic = Geometry(grid).arrays
+        lines, _, periodic = flat_grid(grid)
         guide = np.empty((len(lines), 4 * lines.shape[1] + 2), dtype=np.int64)
         for axis, line in enumerate(grid.axes):
             even = line[0] + grid._length(axis) * np.arange(guide.shape[1]) / (guide.shape[1] - 2)

@@ -16,13 +16,14 @@ import numpy as np
 from ..._types import Flags, Floats, Ints
 from ...parallel import kernel
 
+Shape = tuple[int, ...]  # a tuple, so that loops over the axes are unrolled
 Directions = tuple[Ints, Floats, Ints, Flags, Floats, Floats]
 
 
 @kernel
-def directions(lines: Floats, counts: Ints, periodic: Flags, rows: Ints, free: Flags, diffusion: Floats) -> Directions:
+def directions(lines: Floats, counts: Shape, periodic: Flags, rows: Ints, free: Flags, diffusion: Floats) -> Directions:
     """Per row: its index and gaps (see `_place`), the number of pairs, whether they are wide, weights and arms."""
-    dim = counts.size
+    dim = len(counts)
     most = dim * (dim + 1) // 2
     places, spacings = np.empty((rows.size, dim), dtype=np.int64), np.empty((rows.size, 3, dim))
     pairs, wide = np.zeros(rows.size, dtype=np.int64), np.zeros(rows.size, dtype=np.bool_)
@@ -46,9 +47,9 @@ def directions(lines: Floats, counts: Ints, periodic: Flags, rows: Ints, free: F
 
 
 @kernel
-def _place(lines: Floats, counts: Ints, node: int, index: Ints, gaps: Floats) -> None:
+def _place(lines: Floats, counts: Shape, node: int, index: Ints, gaps: Floats) -> None:
     """Along each axis, the node's index and its gaps: the one before, the one after, and their mean."""
-    for i in range(counts.size - 1, -1, -1):
+    for i in range(len(counts) - 1, -1, -1):
         index[i], node = node % counts[i], node // counts[i]
         cell = min(index[i], counts[i] - 2)
         gaps[1, i] = lines[i, cell + 1] - lines[i, cell]
@@ -76,9 +77,9 @@ def _appendix(a: Floats, scaled: Floats, gaps: Floats, steps: Floats, weights: F
 
 
 @kernel
-def _selling(scaled: Floats, counts: Ints, base: Ints, work: Floats, steps: Floats, weights: Floats) -> int:
+def _selling(scaled: Floats, counts: Shape, base: Ints, work: Floats, steps: Floats, weights: Floats) -> int:
     """Flip a superbase until it is obtuse; -1 if the offsets would be too long to be worth it."""
-    dim = counts.size
+    dim = len(counts)
     definite = _cholesky(scaled, 1e-9, work[0], work[1])
     base[:] = 0
     trace = 0.0
@@ -127,7 +128,7 @@ def _selling(scaled: Floats, counts: Ints, base: Ints, work: Floats, steps: Floa
 @kernel
 def _lattice_arms(
     lines: Floats,
-    counts: Ints,
+    counts: Shape,
     periodic: Flags,
     index: Ints,
     a: Floats,
@@ -137,7 +138,7 @@ def _lattice_arms(
     arms: Floats,
 ) -> bool:
     """Turn integer offsets into displacements; False if the grid is too rough for them to reproduce a."""
-    dim, fewest = counts.size, counts[0]
+    dim, fewest = len(counts), counts[0]
     for i in range(dim):
         last, here = counts[i] - 1, lines[i, index[i]]
         fewest = min(fewest, counts[i])
@@ -193,9 +194,9 @@ def _cholesky(matrix: Floats, shift: float, rest: Floats, factor: Floats) -> boo
 
 
 @kernel
-def _wide(scaled: Floats, counts: Ints, gaps: Floats, work: Floats, weights: Floats, arms: Floats) -> int:
+def _wide(scaled: Floats, counts: Shape, gaps: Floats, work: Floats, weights: Floats, arms: Floats) -> int:
     """Arms just long enough for the diagonal that is held back to absorb the interpolation's variance."""
-    dim, factor = counts.size, work[1]
+    dim, factor = len(counts), work[1]
     shift = 0.5
     while not _cholesky(scaled, shift, work[0], factor) and shift > 0:
         shift = shift / 2 if shift > 1e-4 else 0.0

@@ -9,14 +9,14 @@ import numpy as np
 
 from ..._types import Flags, Floats, Ints
 from ...parallel import kernel
-from ._directions import Directions
+from ._directions import Directions, Shape
 
 _SNAP = 1e-9  # an arm's end this close to a node, in cells, is on it
 
 
 @kernel
 def links(
-    lines: Floats, counts: Ints, periodic: Flags, rows: Ints, free: Flags, directions: Directions,
+    lines: Floats, counts: Shape, periodic: Flags, rows: Ints, free: Flags, directions: Directions,
     reach: Floats, diffusion: Floats, starts: Ints, drift: Floats, along: Floats,
 ) -> tuple[Ints, Ints, Floats, Floats]:  # fmt: skip
     """Entries per site, columns and weights of the oblique links, and the weights of the arms that `reach` cuts.
@@ -25,7 +25,7 @@ def links(
     Leaves in `along` and `drift` the diffusion and the drift that remain for each axis.
     """
     places, spacings, all_pairs, wide, all_weights, all_arms = directions
-    dim, most, sites = counts.size, all_weights.shape[1], starts[-1]
+    dim, most, sites = len(counts), all_weights.shape[1], starts[-1]
     lengths, room = np.zeros(sites, dtype=np.int64), 0
     for row in range(rows.size):
         room += all_pairs[row] * 2 * 2**dim * (starts[row + 1] - starts[row])
@@ -95,7 +95,7 @@ def _subtract_arms(
 
 @kernel
 def _subtract_variance(
-    lines: Floats, counts: Ints, periodic: Flags, index: Ints, gaps: Floats,
+    lines: Floats, counts: Shape, periodic: Flags, index: Ints, gaps: Floats,
     pairs: int, weights: Floats, arms: Floats, shares: Floats, along: Floats,
 ) -> None:  # fmt: skip
     """Take from each axis the diffusion that interpolation adds to wide arms.
@@ -118,12 +118,12 @@ def _subtract_variance(
 
 @kernel
 def _deposit(
-    counts: Ints, cells: Ints, fractions: Floats, weight: float, node: int, columns: Ints, entries: Floats, filled: int
+    counts: Shape, cells: Ints, fractions: Floats, weight: float, node: int, columns: Ints, entries: Floats, filled: int
 ) -> int:
     """Share `weight` among the corners of a cell, other than `node`; return how many entries are then filled."""
-    for corner in range(2**counts.size):
+    for corner in range(2 ** len(counts)):
         column, entry = 0, weight
-        for i in range(counts.size):
+        for i in range(len(counts)):
             upper = (corner >> i) & 1
             entry *= fractions[i] if upper else 1 - fractions[i]
             column = column * counts[i] + (cells[i] + upper if cells[i] + upper < counts[i] else 0)
@@ -134,20 +134,20 @@ def _deposit(
 
 
 @kernel
-def _shorten(lines: Floats, counts: Ints, periodic: Flags, index: Ints, arm: Floats, share: float) -> float:
+def _shorten(lines: Floats, counts: Shape, periodic: Flags, index: Ints, arm: Floats, share: float) -> float:
     """End `arm` where it, or its mirror image, meets a face, or at `share`; return the share of it that is left."""
-    for i in range(counts.size):
+    for i in range(len(counts)):
         low, here, high = lines[i, 0], lines[i, index[i]], lines[i, counts[i] - 1]
         room = high - low if here in (low, high) else high - here if arm[i] > 0 else here - low
         if not periodic[i] and abs(arm[i]) > room * (1 + _SNAP):
             share = min(share, room / abs(arm[i]))
-    for i in range(counts.size):
+    for i in range(len(counts)):
         arm[i] *= share
     return share
 
 
 @kernel
-def _locate(lines: Floats, counts: Ints, periodic: Flags, index: Ints, axis: int, arm: float) -> tuple[int, float]:
+def _locate(lines: Floats, counts: Shape, periodic: Flags, index: Ints, axis: int, arm: float) -> tuple[int, float]:
     """The cell in which an arm ends along one axis, and how far into it."""
     cell, last = index[axis], counts[axis] - 1
     point = lines[axis, cell] + arm

@@ -7,7 +7,6 @@ a control's variables. Cross derivatives go to oblique arms first (`_oblique`), 
 An arm that meets the edge of the domain, or passes an `Outside` side, ends there and reads the boundary value.
 """
 
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,7 +16,7 @@ from ...engine.operators import Links, by_blocks
 from ...errors import MonotonicityError
 from ...model import Field
 from ...parallel import over_rows
-from ..geometry import NEAR, Boundary, Domain, Geometry, Nodes, Sites
+from ..geometry import NEAR, Boundary, Domain, Nodes, Sites, flat_grid
 from . import _directions, _oblique, _three_point
 from ._diffusion import Moments
 from ._three_point import CONSTRAINED, MIRRORED
@@ -169,7 +168,7 @@ class Stencil:
                 if self.boundary.kinds[axis][end] in ("outside", "constrained"):
                     edge, others = self._on_side(rows[distinct], axis, end)[:, None], np.delete(np.arange(dim), axis)
                     diffusion[edge, axis, others] = diffusion[edge, others, axis] = 0
-        place = *self._geometry.arrays, nodes.rows[rows[distinct]], needed[distinct]
+        place = *flat_grid(nodes.grid), nodes.rows[rows[distinct]], needed[distinct]
         found = _directions.directions(*place, diffusion)
         reach = self._reach(rows[distinct], found, needed[distinct])
         counts, columns, entries, cut = _oblique.links(*place, found, reach, diffusion, starts, central, along)
@@ -187,10 +186,6 @@ class Stencil:
         self._take_exits(first, weights, job)
         table = Links.table(self._columns.take(rows, axis=0), weights, width)
         return table.plus(Links.counted(counts, columns, entries, width), width)
-
-    @cached_property
-    def _geometry(self) -> Geometry:
-        return Geometry(self.nodes.grid)
 
     def _reach(self, rows: Ints, found: _directions.Directions, needed: Flags) -> Floats:
         """The share of each oblique arm that lies within the domain; empty without one."""
