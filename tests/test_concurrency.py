@@ -107,3 +107,29 @@ def test_an_error_in_another_thread_reaches_the_caller(monkeypatch):
 
     with pytest.raises(IndexError, match="late"):
         over_rows(work, 10**6)
+
+
+INTERRUPTED = """
+import signal
+import numpy as np
+import ipde_sparse as ipde
+
+losses = ipde.Jumps(ipde.levy.Atoms([-0.3], [1]), size=lambda x, z, p: p * z)
+insurer = ipde.Control(drift=lambda x, p: p, jumps=losses, source=np.cos, discount=1, choose={"p": (0, 1)})
+solve = lambda: ipde.solve_stationary(ipde.Problem(insurer), ipde.Grid(np.linspace(0, 9, 401)))
+solve()
+signal.signal(signal.SIGALRM, signal.default_int_handler)
+for count in range(150):
+    try:
+        signal.setitimer(signal.ITIMER_REAL, 0.002 + 0.0001 * count)
+        while True:
+            solve()
+    except KeyboardInterrupt:
+        print(".", end="")
+"""
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="uses a timer's signal")
+def test_ctrl_c_inside_a_kernel_is_a_keyboard_interrupt():
+    done = subprocess.run([sys.executable, "-c", INTERRUPTED], capture_output=True, text=True, timeout=200)
+    assert (done.returncode, done.stdout) == (0, "." * 150), done.stderr

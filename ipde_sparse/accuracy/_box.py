@@ -90,7 +90,8 @@ def check_box(
     Parameters
     ----------
     problem, grid, horizon, steps
-        As for `solve`; without `horizon` and `steps` the problem is stationary. Coefficients may not be arrays.
+        As for `solve`; without `horizon` and `steps` the problem is stationary, or ergodic as for
+        `converge`. Coefficients may not be arrays.
     at : tuple of float, or a list of them
     sides : list, optional
         The sides to move: an axis number for both of its sides, or a pair such as ``(0, "low")``. Leave out
@@ -113,7 +114,7 @@ def check_box(
     probe = Probe(problem, grid, horizon, steps, at, options)
     chosen = chosen_sides(sides, problem, grid)
     tol = options.get("tol", SOLVER_TOL)
-    return moved_sides(probe, grid, probe.steps, tol, probe.solve(grid, probe.steps, tol)(*probe.at), chosen, widen)
+    return moved_sides(probe, grid, probe.steps, tol, probe.read(probe.solve(grid, probe.steps, tol)), chosen, widen)
 
 
 def chosen_sides(sides: Any, problem: Problem | Regimes, grid: Grid) -> list[tuple[int, str]]:
@@ -156,10 +157,10 @@ def moved_sides(
 def _wider_value(probe: Probe, grid: Grid, steps: Any, tol: float, value: Any) -> Any:
     """Data that grow outwards loosen the solver's relative tolerance, which could then pass for a change."""
     solution = probe.solve(grid, steps, tol)
-    change = probe.sizes(solution(*probe.at) - value)
+    change = probe.sizes(probe.read(solution) - value)
     if np.any((tol * probe.sizes(value) < change) & (change < 10 * solution.error_bound)) and tol > TIGHTEST:
         solution = probe.solve(grid, steps, TIGHTEST)
-    return solution(*probe.at)
+    return probe.read(solution)
 
 
 def _widened(grid: Grid, axis: int, end: str, widen: float) -> Grid:

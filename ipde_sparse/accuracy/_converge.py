@@ -54,8 +54,8 @@ def converge(
         The coarsest level. Finer ones keep its nodes, its periods and its grading.
     horizon : float or None
     steps : int, array_like or None
-        As for `solve`, on the coarsest level. None for both means a stationary problem. The steps between two
-        events are halved on their own.
+        As for `solve`, on the coarsest level. None for both means a stationary problem; if it has no discount and no
+        exit, its long-run average is refined. The steps between two events are halved on their own.
     at : tuple of float, or a list of them
         Many points are judged from the same solves. On one axis, they may be a flat list of two or more.
     tol : float, optional
@@ -83,7 +83,9 @@ def converge(
         raise ProblemError(f"levels is {levels!r}; give a whole number, at least 2. An error estimate takes 3.")
     probe = Probe(problem, grid, horizon, steps, at, options)
     chosen = chosen_sides(sides, problem, grid)
-    study, notes = _Study(probe, tol), []
+    study = _Study(probe, tol)
+    notes = ["With no discount and no exit, the value is the long-run average."] * probe.ergodic
+    unsolved = False
     while len(study.rows) < levels and (tol is None or largest(study.error) > tol):
         try:
             study.refine()
@@ -92,11 +94,12 @@ def converge(
                 error.add_note(f"This was on level {len(study.rows) + 1} of converge, which halves mesh and step.")
                 raise
             notes.append(f"Level {len(study.rows) + 1} could not be solved. {str(error) or 'Memory ran out.'}")
+            unsolved = True
             break
     box = study.box(chosen)
     cut_off = sum(probe.sizes(side.change) for side in box.sides)
     total = study.error + (0 if sides is None else 2 * cut_off)  # moving a side removes only part of its effect
-    converged = largest(total) < math.inf and not notes if tol is None else largest(total) <= tol
+    converged = largest(total) < math.inf and not unsolved if tol is None else largest(total) <= tol
     notes += _mesh_notes(study) + _box_notes(box, cut_off, study, declared=sides is not None)
     if tol is not None and not converged:
         narrow = np.any((total > tol) & (total > 2 * study.error))
@@ -178,7 +181,7 @@ class _Study:
         self.date = next((edge.stated.coefficient.what for edge in found if edge.in_time), None)
         for moved in () if np.any(self._misplaced) else with_moved(probe.problem, found, probe.grid, probe.times):
             with contextlib.suppress(IPDEError):  # the data need not make sense beyond their edge
-                values = probe.solve(probe.grid, probe.steps, SOLVER_TOL, moved)(*probe.at)
+                values = probe.read(probe.solve(probe.grid, probe.steps, SOLVER_TOL, moved))
                 self._misplaced += probe.sizes(values - self.rows[0].value)
 
     def _moved(self, index: int, sides: list[tuple[int, str]]) -> BoxCheck:
@@ -188,11 +191,12 @@ class _Study:
     def _add(self, grid: Grid, steps: Any, tol: float) -> None:
         start, levels = perf_counter(), self._levels
         solution = self._probe.solve(grid, steps, tol=tol)
-        seconds, values = perf_counter() - start, np.ravel(solution(*self._probe.at))
+        seconds, values = perf_counter() - start, np.ravel(self._probe.read(solution))
         if len(levels) > 1:
             self._find_edges(levels[-1].grid, grid)
         change = self._like_solution(values - levels[-1].values) if levels else None
         self.solution, self.contact = solution, np.apply_along_axis(contact_error, 0, self._probe.at, solution)
+        self.contact *= not self._probe.ergodic
         # Interpolation can enlarge an error at the nodes, but by less than twice.
         levels.append(_Level(grid, steps, tol, values, 2 * solution.error_bound + 1e-15 * largest(values)))
         histories, noise = np.transpose([level.values for level in levels]), [level.noise for level in levels]

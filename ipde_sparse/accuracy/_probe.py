@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 
 from .._types import Floats
+from ..assembly import Scheme
 from ..errors import ProblemError
 from ..model import Grid, Problem, Regimes
-from ..stepping import Solution, interpolate, solve, solve_stationary, times_of
+from ..parallel import Team
+from ..stepping import Solution, interpolate, solve, solve_ergodic, solve_stationary, times_of, why_not_ergodic
 from ._survey import members, require_functions
 
 SOLVER_TOL = 1e-9  # the default of `solve`
@@ -45,14 +47,20 @@ class Probe:
         require_functions(problem, grid)
         self.problem, self.grid, self.horizon, self.steps, self.options = problem, grid, horizon, steps, options
         self.at = _points(at, grid)
+        self.ergodic = horizon is None and not why_not_ergodic(Scheme(problem, grid, 2, Team()))
 
     def solve(self, grid: Grid, steps: Any, tol: float, variant: Problem | Regimes | None = None) -> Solution:
         problem, options = variant or self.problem, {**self.options, "tol": tol}
         if grid is not self.grid and np.iterable(options.get("start")):
             del options["start"]  # an array has no values on this grid, and a guess changes no answer
         if self.horizon is None:
-            return solve_stationary(problem, grid, **options)
+            return (solve_ergodic if self.ergodic else solve_stationary)(problem, grid, **options)
         return solve(problem, grid, self.horizon, steps, **options)
+
+    def read(self, solution: Solution) -> Any:
+        """The value in each regime and at each point. A long-run average is the same at all."""
+        values = solution(*self.at)
+        return 0 * values + solution.average if self.ergodic else values
 
     def sizes(self, value: Any) -> Any:
         """The size at each point, and the largest over regimes; 0 for None."""

@@ -6,6 +6,7 @@ import numpy as np
 
 from .._types import Flags, Floats
 from ..engine import check_obstacles
+from ..errors import ProblemError
 from ..model import Event, Field, vector
 from ._setting import Setting
 from .geometry import Landing, Sampled, Sites, land
@@ -44,6 +45,12 @@ class EventRows:
             targets = [nodes.full(one.at(t, sites)) for one in self._to]
             landing = land(stencil.boundary, stencil.domain, t, targets, free)
         factor, (lower, upper) = self._factor.at(t, sites), (nodes.full(one.at(t, sites)) for one in self._bounds)
+        if landing is not None and (crosses := (landing.crossing > 0) & free & (factor > 0)).any():
+            raise ProblemError(
+                f"From {nodes.describe(int(crosses.argmax()))}, {self.name} moves the state across a constrained side, "
+                "and an event is no choice that could be forbidden. Keep its target in the box, as with np.maximum, "
+                "and charge for any shortfall in `add`."
+            )
         check_obstacles(lower, upper, lambda row: f"{nodes.describe(row)} in {self.name}, t = {t:g}")
         moved = factor * (here if landing is None else landing.read(values)) + self._add.at(t, sites)
         bounded = moved.clip(lower, upper)

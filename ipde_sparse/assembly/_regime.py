@@ -72,7 +72,7 @@ class Regime:
         if self.problem.initial is None:
             raise ProblemError(
                 f"The problem{setting.suffix} has no initial values; give Problem(..., initial=...), "
-                "or use solve_stationary."
+                "or use solve_stationary. A distribution needs them to find its policy, unless it is given one."
             )
         # Outside the domain the formula need not make sense.
         inside, nodes = setting.stencil(0.0).inside, setting.nodes

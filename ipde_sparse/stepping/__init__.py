@@ -2,7 +2,7 @@
 
 from ._derivative import Derivative
 from ._distribution import distribution
-from ._ergodic import solve_ergodic
+from ._ergodic import solve_ergodic, why_not_ergodic
 from ._interpolate import interpolate
 from ._law import Distribution
 from ._load import load_solution
@@ -26,4 +26,5 @@ __all__ = [
     "solve_stationary",
     "stated_times",
     "times_of",
+    "why_not_ergodic",
 ]

@@ -1,4 +1,4 @@
-"""Where a stationary solve starts: from the user's guess, or from the solution on a grid with half the nodes.
+"""Where a stationary solve starts: from the user's guess, or from the solution on a coarser grid.
 
 Policies can change slowly from one node to the next, as along the paths of a deterministic problem, and a coarser
 grid brings them most of the way.
@@ -19,7 +19,7 @@ from ..errors import AccuracyWarning, IPDEError, ProblemError
 from ..model import Coefficient, Grid, Problem, Regimes, frozen, mapped
 from ._solution import Solution
 
-_SEARCHED = 2000  # nodes below which a search costs hardly less on a coarser grid
+_SEARCHED = 600  # nodes below which a search costs hardly less on a coarser grid
 _COARSEST = 64  # nodes along the longest axis
 
 
@@ -40,13 +40,15 @@ def first_guess(
     if start is not None:
         return Guess(_values_of(start, scheme), getattr(start, "average", None) or 0.0)
     # With no discount, a path's whole length is in the values, and a poor first policy has far to creep.
-    searches = any(scheme.variables()) and any(one.discounts() for regime in scheme.regimes for one in regime.controls)
-    coarse = _coarser(scheme.grid) if scheme.has_choices and scheme.grid.size > _SEARCHED * searches else None
+    grid, searches = scheme.grid, any(scheme.variables())
+    least = _SEARCHED * (searches and any(one.discounts() for regime in scheme.regimes for one in regime.controls))
+    factor = 4 if searches and len(grid.axes) == 1 else 2  # each level of a search has a large fixed cost
+    coarse = _coarser(grid, factor) if scheme.has_choices and grid.size > least else None
     if coarse is not None and isinstance(options["linear_solver"], str):
         # A coarser grid can be ill-posed or not fit a coefficient; it is only a guess.
         with contextlib.suppress(IPDEError, IndexError), warnings.catch_warnings():
             warnings.simplefilter("ignore", AccuracyWarning)
-            restricted = mapped(problem, lambda stated: _restricted(stated, scheme.grid, coarse))
+            restricted = mapped(problem, lambda stated: _restricted(stated, grid, coarse))
             found = solve(restricted, coarse, progress=False, **options)
             return Guess(_values_of(found, scheme), found.average or 0.0, found.stats)
     return Guess(_values_of(0, scheme))
@@ -70,12 +72,12 @@ def _values_of(start: Any, scheme: Scheme) -> Floats:
     return values
 
 
-def _coarser(grid: Grid) -> Grid | None:
+def _coarser(grid: Grid, factor: int) -> Grid | None:
     if max(grid.shape) < 2 * _COARSEST:
         return None
     lines = []
     for line, wraps in zip(grid.axes, grid.periodic, strict=True):
-        count = (line.size + 1) // 2 if line.size > 16 else line.size
+        count = (line.size - 1) // factor + 1 if line.size > 16 else line.size
         places = np.linspace(0, line.size - (not wraps), count, endpoint=not wraps)
         lines.append(np.interp(places, np.arange(line.size), line))
     return Grid(*lines, periodic=grid.periodic)

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._types import Flags, Floats, Ints
 from ..assembly import Scheme
-from ..engine.policy import Outcome, settle
+from ..engine.policy import OPPOSE, Outcome, settle
 from ..errors import AccuracyWarning
 from ._solution import Solution
 
@@ -37,7 +37,11 @@ class Decisions(NamedTuple):
             _extend_to_edges(stopped.reshape(scheme.shape), touching.reshape(scheme.shape), len(scheme.grid.axes))
         moving = continuing >= controls
         policy = np.where(moving, partition.gather(outcome.greedy.policy), continuing)
-        return cls(partition.gather(here), policy, np.where(moving & ~stopped, continuing, -1), stopped, bound)
+        # A move that the opposing obstacle forestalls is why that obstacle binds, so it is kept for its variables.
+        offers = outcome.greedy.offers
+        opposed = partition.gather(outcome.greedy.action == len(offers) - 1) & (offers[-1].role == OPPOSE)
+        move = np.where(moving & (opposed | ~stopped), continuing, -1)
+        return cls(partition.gather(here), policy, move, stopped, bound)
 
     def then(self, later: "Decisions") -> "Decisions":
         """These, followed at the same time by `later` ones that choose no control. What those change is superseded."""
@@ -58,6 +62,7 @@ def report(scheme: Scheme, decisions: Decisions, time: float | None, **fields: A
             whole = chosen.setdefault(name, np.full(shape, np.nan)).reshape(-1)[stack.whole[regime]]
             if variables.chosen:
                 whole[applies] = stack.alone.gather(variables.chosen[name])[applies]
+    move = np.where(stopped, -1, move)
     switching = move < first + scheme.switches
     return Solution(
         values=values.reshape(shape).copy(),

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from known_prices import PUBLISHED
 from scipy.integrate import quad, solve_ivp
 from scipy.optimize import brentq, minimize_scalar
+from scipy.stats import norm
 
 import ipde_sparse as ipde
 from ipde_sparse import BDF2, Control, Grid, Jumps, Outside, Problem, Slope, levy, solve, solve_stationary
@@ -276,3 +277,44 @@ def test_a_fault_in_a_variable_is_named_with_its_control_and_place(fields, words
     with pytest.raises(ipde.ProblemError) as caught:
         solve_stationary(Problem(Control(**fields), boundary="constrained"), Grid(np.linspace(0, 1, 11)))
     assert [word for word in ["spend", *words] if word not in str(caught.value)] == [], caught.value
+
+
+def test_a_joint_bound_stated_by_an_infinite_source_agrees_with_polar_variables():
+    def solved(drift, source, **choose):
+        control = Control(drift=drift, volatility=0.3, source=source, discount=0.1, choose=choose)
+        return solve_stationary(Problem(control), Grid(*[np.linspace(-1, 1, 7)] * 2))
+
+    round_drift = [lambda x, y, r, a: r * np.cos(a), lambda x, y, r, a: r * np.sin(a)]
+    polar = solved(round_drift, lambda x, y: x**2 + y**2, r=(0, 1), a=(-4, 4))
+    within = lambda x, y, u, v: np.where(u**2 + v**2 <= 1, x**2 + y**2, np.inf)
+    joint = solved([lambda x, y, u: u, lambda x, y, v: v], within, u=(-1, 1), v=(-1, 1))
+    assert joint.values == pytest.approx(polar.values, abs=1e-7) and joint.stats.policy_iterations < 30
+
+
+def test_bounds_that_are_far_too_wide_do_not_hide_the_second_steady_state():
+    def solved(most):
+        output = lambda k: np.maximum(0.4 * k**0.3, 0.6 * np.maximum(k - 2, 0) ** 0.3)
+        drift, utility = lambda k, c: output(k) - 0.05 * k - c, lambda k, c: -1 / c
+        grow = Control(drift=drift, source=utility, discount=0.05, choose={"c": (0, most)})
+        return solve_stationary(Problem(grow, sense="max", boundary="constrained"), Grid(np.linspace(0.01, 4, 200)))
+
+    assert solved(1e4).values == pytest.approx(solved(2).values, rel=1e-8)
+
+
+def test_a_chosen_jump_size_does_not_cross_a_constrained_side():
+    """Leverage p loses all if the price falls by 1/p, which may be no likelier than round-off."""
+    falls = Jumps(levy.Merton(0.1, 0, 0.1), size=lambda w, z, p: p * w * np.expm1(z), compensate="none")
+    levered = Control(drift=lambda w, p: 0.1 * p * w, jumps=falls, choose={"p": (0, 10)})
+    problem = Problem(levered, initial=np.sqrt, sense="max", boundary=[("constrained", np.sqrt)])
+    p = solve(problem, Grid(np.linspace(0, 20, 41)), 1, 1).chosen["p"][10]
+    assert p > 1 and norm.cdf(np.log(1 - 1 / p) / 0.1) < 1e-12
+
+
+def test_an_impulse_that_an_opposing_obstacle_forestalls_is_still_exported():
+    rich = Control(source=lambda x: 2 * (x < 0.3) - 1.0, discount=0.1)
+    move, grid = ipde.Impulse(lambda x, y: y, 0.1, choose={"y": (0, 1)}), Grid(np.linspace(0, 1, 6))
+    problem = Problem(rich, sense="max", interventions=move, upper_obstacle=lambda x: 20 - 20 * x)
+    solution = solve_stationary(problem, grid)
+    exported = ipde.howard(ipde.assemble(problem, grid, chosen=solution.chosen).stationary())
+    assert exported.values == pytest.approx([10, 10, 9.9, 8, 4, 0])
+    assert solution.intervention.tolist() == [-1, -1, 0, -1, -1, -1]

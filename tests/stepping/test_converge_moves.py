@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import pytest
+from control_cases import regulator, riccati
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from known_prices import black_scholes
@@ -164,3 +165,10 @@ def test_a_term_structure_is_allowed_for_and_an_event_on_its_date_restores_the_o
 def test_a_continuous_term_structure_has_no_edge(sigma):
     result = converge(Problem(Control(volatility=sigma), initial=PUT), Grid(np.linspace(-2, 2, 41)), 1, 8, at=0)
     assert "allows for it" not in str(result)
+
+
+def test_a_problem_with_no_discount_and_no_exit_has_its_average_refined():
+    result = converge(regulator(0), Grid(np.linspace(-4, 4, 81)), at=0)
+    assert abs(result.value - riccati(0)[2]) < result.error < 1e-3 and result.converged
+    assert result.solution.average == result.rows[-1].value and "long-run average" in str(result)
+    assert check_box(regulator(0), Grid(np.linspace(-0.5, 0.5, 21)), at=0).change > 1e-2

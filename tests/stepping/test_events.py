@@ -110,3 +110,10 @@ def test_an_event_is_given_its_own_time_and_not_the_steps():
     coupons = {0.3: 1, 0.7: 5}
     problem = Problem(Control(), initial=0, events=Event(coupons, add=lambda t, x: coupons[t]))
     assert solve(problem, LINE, 1, np.linspace(0, 1, 11))(0) == pytest.approx(6)
+
+
+def test_an_event_may_not_cross_a_constrained_side():
+    bill = lambda to: Problem(Control(), initial=lambda x: x, boundary="constrained", events=Event(0.5, to=to))
+    with pytest.raises(ipde.ProblemError, match=r"x = -1\), event 0 moves the state across a constrained side"):
+        solve(bill(lambda x: x - 0.3), LINE, 1, 2)
+    assert solve(bill(lambda x: np.maximum(x - 0.3, -1)), LINE, 1, 2)([-0.9, 0]) == pytest.approx([-1, -0.3])

@@ -1,12 +1,28 @@
 """Obstacles and regimes against value iteration on matrices written out here."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
-from grid_cases import pick
+from grid_cases import pick, random_field
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from ipde_sparse import Control, Grid, Jumps, Problem, Regimes, Theta, assemble, howard, levy, solve, solve_stationary
+from ipde_sparse import (
+    Control,
+    Grid,
+    Impulse,
+    Jumps,
+    Problem,
+    Push,
+    Regimes,
+    Theta,
+    assemble,
+    howard,
+    levy,
+    solve,
+    solve_stationary,
+)
 
 X = np.linspace(0, 4, 9)
 H = 0.5
@@ -170,3 +186,29 @@ def test_a_markov_chain_alone_is_a_matrix_exponential():
     np.testing.assert_allclose(solution(1.1, 2.3), 2 / 3 + np.exp(-3) * np.array([1, -2]) / 3, atol=1e-5)
     assert solution([1, 2, 3], 2).shape == (2, 3)
     assert solution.at(0).values.shape == (2, 9, 9)
+
+
+def steered(random, diffusion, **fields):
+    """A searched control beside a plain one, with pushes both ways."""
+    field = lambda low, high: random_field(random, 1, low, high)
+    waves = random.normal(size=2) * 3
+    drift, source = lambda x, q: np.sin(waves[0] * x) / 2 + q, lambda x, q: np.cos(waves[1] * x) + q**2 / 2
+    steer = Control(diffusion=diffusion, drift=drift, source=source, discount=0.05, choose={"q": (-2, 2)})
+    plain = Control(diffusion=diffusion / 10, drift=field(-1, 1), source=field(-1, 1), discount=1)
+    moves = [Push(1, field(0.05, 1)), Push(-1, field(0.05, 1)), Impulse(field(-1, 1), field(0.05, 1))]
+    return Problem([steer, plain], interventions=moves, **fields)
+
+
+def test_a_game_with_a_search_and_pushes_does_not_go_round_in_circles():
+    random, grid = np.random.default_rng(6), Grid(np.linspace(-1, 1, 301))
+    problem = steered(random, 0, lower_obstacle=random_field(random, 1, -1, -0.1))
+    solution = solve_stationary(problem, grid)
+    assert solution.stats.policy_iterations < 25
+    assert solve(replace(problem, initial=0), grid, 1e9, 3).values == pytest.approx(solution.values, abs=1e-6)
+
+
+@pytest.mark.parametrize("seed", [18, 19, 23])
+def test_a_search_ends_at_the_floor_of_round_off(seed):
+    problem = steered(np.random.default_rng(seed), 0.2, initial=0)
+    solution = solve(problem, Grid(np.linspace(-1, 1, 501)), 1, 2, tol=0)
+    assert solution.stats.policy_iterations < 80 and solution.error_bound < 1e-9

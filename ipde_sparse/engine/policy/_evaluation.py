@@ -75,7 +75,7 @@ class Evaluator:
         counts.append(int(stuck.sum()))
         hopeless = len(counts) > _LINGERING and min(counts[-_LINGERING:]) >= min(counts[:-_LINGERING])
         if hopeless or not any(rows.searched for rows in greedy.offers):
-            raise singular(equation, int(stuck.argmax()), "under every policy")
+            raise singular(equation, int(stuck.argmax()), "under the best policy" if hopeless else "under every policy")
         local, worst = equation.partition.local, equation.sign * np.max(equation.sign * values[equation.coupled])
         matrix._select(greedy.offers, np.where(local(stuck), greedy.action, matrix._action))
         residual = residual_of(greedy.offers, matrix, values) + _LEAK * local(stuck * (values - worst))
