@@ -44,15 +44,24 @@ class EventRows:
         if self._to:
             targets = [nodes.full(one.at(t, sites)) for one in self._to]
             landing = land(stencil.boundary, stencil.domain, t, targets, free)
+            self._refuse_gifts(t, values, targets, landing, free)
         factor, (lower, upper) = self._factor.at(t, sites), (nodes.full(one.at(t, sites)) for one in self._bounds)
-        if landing is not None and (crosses := (landing.crossing > 0) & free & (factor > 0)).any():
-            raise ProblemError(
-                f"From {nodes.describe(int(crosses.argmax()))}, {self.name} moves the state across a constrained side, "
-                "and an event is no choice that could be forbidden. Keep its target in the box, as with np.maximum, "
-                "and charge for any shortfall in `add`."
-            )
         check_obstacles(lower, upper, lambda row: f"{nodes.describe(row)} in {self.name}, t = {t:g}")
         moved = factor * (here if landing is None else landing.read(values)) + self._add.at(t, sites)
         bounded = moved.clip(lower, upper)
         stopped = free & (np.abs(bounded - moved) > 1e-12 * np.abs(here).max())
         return Happened(np.where(free, bounded, here), landing, factor, stopped, free)
+
+    def _refuse_gifts(self, t: float, values: Floats, targets: list[Floats], landing: Landing, free: Flags) -> None:
+        """A state past a constrained side is put back on it. That may waste a windfall, but not forgive a debt."""
+        if not (crosses := (landing.crossing > 0) & free).any():
+            return
+        setting, on_side = self._setting, self._setting.boundary.fold(targets)
+        within = [side + 1e-3 * (side - x) for x, side in zip(targets, on_side, strict=True)]
+        edge, inner = (land(setting.boundary, None, t, points, crosses).read(values) for points in (on_side, within))
+        if (gains := crosses & (setting.sign * (edge - inner) > 1e-12 * np.abs(edge))).any():
+            raise ProblemError(
+                f"From {setting.nodes.describe(int(gains.argmax()))}, {self.name} moves the state across a constrained "
+                "side, and putting it back would be a free gain. Keep the target in the box, as with np.maximum, and "
+                "charge for any shortfall in `add`."
+            )

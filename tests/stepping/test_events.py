@@ -112,8 +112,10 @@ def test_an_event_is_given_its_own_time_and_not_the_steps():
     assert solve(problem, LINE, 1, np.linspace(0, 1, 11))(0) == pytest.approx(6)
 
 
-def test_an_event_may_not_cross_a_constrained_side():
-    bill = lambda to: Problem(Control(), initial=lambda x: x, boundary="constrained", events=Event(0.5, to=to))
+def test_an_event_may_not_gain_by_crossing_a_constrained_side():
+    fields = {"initial": lambda x: x, "boundary": "constrained", "sense": "max"}
+    bill = lambda to: Problem(Control(), events=Event(0.5, to=to), **fields)
+    assert solve(bill(lambda x: x + 0.3), LINE, 1, 2)([0, 0.9]) == pytest.approx([0.3, 1])
     with pytest.raises(ipde.ProblemError, match=r"x = -1\), event 0 moves the state across a constrained side"):
         solve(bill(lambda x: x - 0.3), LINE, 1, 2)
     assert solve(bill(lambda x: np.maximum(x - 0.3, -1)), LINE, 1, 2)([-0.9, 0]) == pytest.approx([-1, -0.3])

@@ -26,8 +26,8 @@ def improve(equation: Equation, values: Floats, before: Ints | None, pace: Pace)
         offers = [choice.best_rows(values, thorough) for choice in equation.choices]
         return best_of(equation, offers, values, before, pace)
 
-    greedy = ask(pace.misled > 1)
-    hasty = pace.misled <= 1 and any(rows.searched for rows in greedy.offers)
+    greedy = ask(thorough := pace.wants_thorough)
+    hasty = not thorough and any(rows.searched for rows in greedy.offers)
     if hasty and (pace.is_done(greedy) or greedy.error == np.inf or pace.doubts(greedy)):
         quick, greedy = greedy, ask(True)
         greedy = greedy._replace(moved=quick.moved or greedy.moved, revised=quick.revised or greedy.revised)

@@ -33,6 +33,7 @@ class Pace:
     def _forget(self) -> None:
         self._ceiling, self._idle = _LOOSE, 0
         self._record = self._last = math.inf
+        self._size = 0.0
         self._errors: list[float] = []
         self._moving = self._doubted = 0  # iterations since the actions stood still, and before a search is doubted
 
@@ -56,6 +57,12 @@ class Pace:
     def is_done(self, greedy: Greedy) -> bool:
         """Whether the residual is at its goal, or at the floor that round-off sets."""
         return greedy.error <= self.goal * greedy.size or (self.stalled and greedy.error <= 10 * greedy.noise)
+
+    @property
+    def wants_thorough(self) -> bool:
+        """Whether quick searches have misled too often, or the next is likely to be the last and so to be repeated."""
+        before, last = [0.0, 0.0, *self._errors[-2:]][-2:]
+        return self.misled > 1 or last * last < self.goal * self._size * min(before, self._size)
 
     def doubts(self, greedy: Greedy) -> bool:
         """Whether quick searches seem to crawl, as they can along a ridge. It says so ever more rarely."""
@@ -81,7 +88,7 @@ class Pace:
         needed = min(needed, max(self._ceiling, _TIGHTEST))
         # Where the last solve brought what it promised the policy has settled, and more can be asked.
         loose = min(self._ceiling, (error / self._last) ** 1.5) if self._errors else self._ceiling
-        self._record, self._last = min(self._record, error), error
+        self._record, self._last, self._size = min(self._record, error), error, greedy.size
         self.iterations += 1
         self._errors.append(error)
         self._moving = self._moving + 1 if greedy.moved else 1
