@@ -153,7 +153,7 @@ class ControlRows:
         """What the control would give at `sites`. It is the same discretisation as `at`, but nothing is stored."""
         setting, (t, products, shares, known), rows = self.setting, level, sites.rows
         assert rows is not None
-        stencil, here = setting.stencil(t), products.here[rows]
+        stencil, here = setting.stencil(t), products.here.take(rows)
         source, open_sites = self._source_at(t, sites._replace(needed=stencil.free[rows]) if setting.moves else sites)
         discount, jumps = self._discount.at(t, open_sites), self._jumps.trials(t, open_sites, products, known)
         moments = self._own.of([one.at(t, open_sites) for one in self._own.coefficients], open_sites)

@@ -104,7 +104,7 @@ class Variables:
         )
 
         def at(which: Ints, points: Floats) -> Floats:
-            return merit(Sites(rows[which], dict(zip(self.names, points, strict=True))))
+            return merit(Sites(rows.take(which), dict(zip(self.names, points, strict=True))))
 
         points, best, first = maximise(at, low, high, held, noise[rows], look, slack)
         tied = best <= first + loyal * noise[rows]
