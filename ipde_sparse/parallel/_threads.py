@@ -38,11 +38,11 @@ def _wanted() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def over_rows(work: Callable[..., _Result], rows: int, *args: Any) -> list[_Result]:
+def over_rows(work: Callable[..., _Result], rows: int, *args: Any, block: int = _BLOCK) -> list[_Result]:
     """Call ``work(first, last, *args)`` on blocks that cover ``range(rows)``; results come in order."""
-    if rows < 2 * _BLOCK:
+    if rows < 2 * block:
         return [work(0, rows, *args)]
-    count = min(_MOST_BLOCKS, 1 << ((rows // _BLOCK).bit_length() - 1))
+    count = min(_MOST_BLOCKS, 1 << ((rows // block).bit_length() - 1))
     waiting = deque(range(count))
     results: list[Any] = [None] * count
     errors: list[BaseException] = []
@@ -50,10 +50,10 @@ def over_rows(work: Callable[..., _Result], rows: int, *args: Any) -> list[_Resu
     def work_through(take: Callable[[], int]) -> None:
         while True:
             try:
-                block = take()
+                part = take()
             except IndexError:
                 return
-            results[block] = work(rows * block // count, rows * (block + 1) // count, *args)
+            results[part] = work(rows * part // count, rows * (part + 1) // count, *args)
 
     def assist(busy: threading.Lock) -> None:
         with busy:

@@ -4,9 +4,9 @@ SciPy's and PyAMG's versions orthogonalise in Python, stop on a preconditioned r
 they got; the callers here need the true reduction to decide when a preconditioner has worn out.
 """
 
+import functools
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -18,11 +18,7 @@ from ._transposed import Transposed
 
 RESTART = 20
 _CYCLE_REDUCTION = 1e-6  # classical Gram-Schmidt loses orthogonality beyond this, so a cycle ends there
-
-
-def _over_entries(work: Callable[..., Any], size: int, *args: Any) -> list[Any]:
-    """`over_rows` in longer blocks, as these loops do so little for each entry."""
-    return over_rows(lambda first, last: work(4 * first, min(4 * last, size), *args), -(-size // 4))
+_over_entries = functools.partial(over_rows, block=65_536)  # longer, as these loops do so little for each entry
 
 
 class Gmres:
@@ -50,11 +46,7 @@ class Gmres:
         Returns the iterations taken, at most `most`, and the length reached.
         """
         size, basis, directions = self.size, self._basis, self._directions
-        triangle, rotations, target = (
-            np.empty((RESTART, RESTART)),
-            np.empty((RESTART, 2)),
-            np.zeros(RESTART + 1),
-        )
+        triangle, rotations, target = np.empty((RESTART, RESTART)), np.empty((RESTART, 2)), np.zeros(RESTART + 1)
         target[0] = left = length = self.length(residual)
         goal = max(goal, _CYCLE_REDUCTION * left)
         vector, count = residual, 0
@@ -69,10 +61,6 @@ class Gmres:
             left = _kernels.rotate(triangle, rotations, target, column, length)
         if math.isfinite(left):
             _over_entries(
-                _kernels.combine,
-                size,
-                directions,
-                _kernels.back_substitute(triangle, target, count),
-                solution,
+                _kernels.combine, size, directions, _kernels.back_substitute(triangle, target, count), solution
             )
         return count, left
