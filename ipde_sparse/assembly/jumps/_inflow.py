@@ -19,7 +19,7 @@ from ._long_jumps import LongJumps
 
 _LEVELS = 64  # of distance from the box, into which shells are cut
 _GROWTH = 100.0  # of the boundary value within one shell
-_DIRECT = 700  # offsets to a side up to which a direct sum beats the FFT
+_DIRECT = 1500  # offsets to a side up to which a direct sum beats the FFT
 
 
 class Inflow:
