@@ -109,3 +109,20 @@ def test_a_huge_penalty_inside_the_box_is_warned_of():
     controls = [Control(drift=b, source=lambda x: np.where(x > 0.8, 1e20, 1), discount=0.1) for b in (1, -1)]
     with pytest.warns(ipde.AccuracyWarning, match="infinite source"):
         ipde.solve_stationary(Problem(controls, boundary=0), Grid(np.linspace(-1, 1, 41)), linear_solver="amg")
+
+
+def test_an_iteration_that_goes_round_in_circles_is_given_up_early():
+    class Overshooting:
+        """Twice the correction throws the values to the other control's side, as round-off can."""
+
+        calls = 0
+
+        def solve(self, matrix, rhs, rtol):
+            self.calls += 1
+            return 2 * rhs
+
+    solver, stay, move = Overshooting(), np.eye(200), np.eye(200)
+    move[0, :2] = 4, -3
+    with pytest.raises(ipde.ConvergenceError, match="no more progress"):
+        howard(Bellman([stay, move], [np.ones(200)] * 2), start=1 + stay[0], linear_solver=solver)
+    assert 100 < solver.calls < 200

@@ -125,4 +125,6 @@ class Evaluator:
             f"Policy iteration made no more progress after {pace.iterations} iterations, at a relative residual of "
             f"{greedy.error / greedy.size:.1e} where {pace.goal:.1e} is needed. "
             "Try linear_solver='direct', or shorter time steps."
+            + " With no discount, an exit that takes very long to reach can cause this."
+            * (not greedy.strict)
         )

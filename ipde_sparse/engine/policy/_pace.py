@@ -9,6 +9,7 @@ new rows, so that is allowed only so often. After that it revises only once the 
 """
 
 import math
+from collections import Counter
 
 from ._equation import MOVE, Greedy
 
@@ -17,6 +18,7 @@ _LOOSE_WITH_MOVES = 1e-4
 _BRISK = 10  # iterations
 _TIGHTEST = 1e-11
 _TAKINGS = 40
+_LONG, _LAPS = 100, 20  # iterations after which cycles are watched for, and returns to one state that make a cycle
 _PATIENCE = 4  # evaluations of one policy that may fail to halve the error
 
 
@@ -35,6 +37,8 @@ class Pace:
         self._record = self._last = math.inf
         self._size = 0.0
         self._errors: list[float] = []
+        self._states: Counter[tuple[int, int, str]] = Counter()
+        self._cycling = False
         self._moving = self._doubted = 0  # iterations since the actions stood still, and before a search is doubted
 
     def restart(self) -> None:
@@ -92,6 +96,9 @@ class Pace:
         self.iterations += 1
         self._errors.append(error)
         self._moving = self._moving + 1 if greedy.moved else 1
+        if self.iterations > _LONG:  # round-off can lead a nearly singular problem in circles
+            self._states[state := (hash(greedy.action.tobytes()), int(abs(greedy.score).argmax()), f"{error:.6e}")] += 1
+            self._cycling = not greedy.equation.partition.max(self._states[state] < _LAPS)[0]
         self._takings += greedy.taken and greedy.is_game
         if self._takings >= _TAKINGS and greedy.error <= self.revise_below * greedy.size:
             self.revise_below = 0.5 * greedy.error / greedy.size
@@ -99,7 +106,7 @@ class Pace:
 
     @property
     def stalled(self) -> bool:
-        return self._idle >= _PATIENCE or self.iterations > self._most
+        return self._idle >= _PATIENCE or self._cycling or self.iterations > self._most
 
     @property
     def remaining(self) -> float:
