@@ -1,12 +1,14 @@
 """Forbidden controls, huge data that play no part, lost digits and goal states."""
 
 import warnings
+from unittest import mock
 
 import numpy as np
 import pytest
 
 import ipde_sparse as ipde
 from ipde_sparse import BDF2, Bellman, Control, Grid, Problem, Theta, howard, levy, solve, solve_stationary
+from ipde_sparse.engine.policy import Evaluator
 
 STOCK = {"volatility": 0.2, "drift": 0.03, "discount": 0.05}
 GRID = Grid(np.linspace(-1, 1, 61))
@@ -111,18 +113,13 @@ def test_a_huge_penalty_inside_the_box_is_warned_of():
         ipde.solve_stationary(Problem(controls, boundary=0), Grid(np.linspace(-1, 1, 41)), linear_solver="amg")
 
 
-def test_an_iteration_that_goes_round_in_circles_is_given_up_early():
-    class Overshooting:
-        """Twice the correction throws the values to the other control's side, as round-off can."""
-
-        calls = 0
-
-        def solve(self, matrix, rhs, rtol):
-            self.calls += 1
-            return 2 * rhs
-
-    solver, stay, move = Overshooting(), np.eye(200), np.eye(200)
-    move[0, :2] = 4, -3
-    with pytest.raises(ipde.ConvergenceError, match="no more progress"):
-        howard(Bellman([stay, move], [np.ones(200)] * 2), start=1 + stay[0], linear_solver=solver)
-    assert 100 < solver.calls < 200
+@pytest.mark.parametrize("nodes", [120, 125, 127])
+def test_an_exit_that_takes_for_ever_is_given_up_early(nodes):
+    """The drift holds the state in a well for about exp(300), so round-off leads the iteration in circles."""
+    drift, ceiling = lambda x: -np.cos(6.29 * x), lambda x: 0.1 + 0.9 * np.sin(3.55 - 1.357 * x) ** 2
+    control = Control(diffusion=0.002, drift=drift, source=-0.13)
+    problem = Problem(control, boundary=0, upper_obstacle=ceiling, sense="max")
+    counted = mock.patch.object(Evaluator, "corrected", autospec=True, side_effect=Evaluator.corrected)
+    with counted as solves, pytest.raises(ipde.IPDEError, match="discount"):
+        solve_stationary(problem, Grid(np.linspace(-1, 1, nodes)))
+    assert solves.call_count < 400

@@ -6,6 +6,8 @@ to exact policy iteration, which ends after finitely many steps.
 In a game both players revise at once, which is fast but can cycle. A cycle needs the opposing obstacle to take
 new rows, so that is allowed only so often. After that it revises only once the controller's problem is solved
 (Hoffman and Karp's iteration, which ends), or when the error has halved since its best revision.
+
+A search is quick until the iteration seems done or crawls; a thorough one then has the last word.
 """
 
 import math
@@ -65,8 +67,8 @@ class Pace:
     @property
     def wants_thorough(self) -> bool:
         """Whether quick searches have misled too often, or the next is likely to be the last and so to be repeated."""
-        before, last = [0.0, 0.0, *self._errors[-2:]][-2:]
-        return self.misled > 1 or last * last < self.goal * self._size * min(before, self._size)
+        shrinking = self._last / min(self._errors[-2], self._size) if len(self._errors) > 1 else math.inf
+        return self.misled > 1 or shrinking * self._last < self.goal * self._size
 
     def doubts(self, greedy: Greedy) -> bool:
         """Whether quick searches seem to crawl, as they can along a ridge. It says so ever more rarely."""
@@ -92,6 +94,10 @@ class Pace:
         needed = min(needed, max(self._ceiling, _TIGHTEST))
         # Where the last solve brought what it promised the policy has settled, and more can be asked.
         loose = min(self._ceiling, (error / self._last) ** 1.5) if self._errors else self._ceiling
+        self._note(greedy, error)
+        return max(1e-14, needed if self._linear or not changed else max(needed, loose))
+
+    def _note(self, greedy: Greedy, error: float) -> None:
         self._record, self._last, self._size = min(self._record, error), error, greedy.size
         self.iterations += 1
         self._errors.append(error)
@@ -102,7 +108,6 @@ class Pace:
         self._takings += greedy.taken and greedy.is_game
         if self._takings >= _TAKINGS and greedy.error <= self.revise_below * greedy.size:
             self.revise_below = 0.5 * greedy.error / greedy.size
-        return max(1e-14, needed if self._linear or not changed else max(needed, loose))
 
     @property
     def stalled(self) -> bool:
