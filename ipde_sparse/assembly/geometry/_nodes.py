@@ -61,9 +61,9 @@ class Nodes:
         return np.full(self.size, field) if isinstance(field, float) else field
 
 
-def flat_grid(grid: Grid) -> tuple[Floats, tuple[int, ...], Flags]:
-    """For compiled kernels: a line of nodes for each axis, the shape, and which axes are periodic."""
+def flat_grid(grid: Grid) -> tuple[Floats, tuple[int, ...] | Ints, Flags]:
+    """For compiled kernels: a line of nodes for each axis, the shape (on a plane, a tuple), and which are periodic."""
     lines = np.zeros((len(grid.axes), max(grid.shape) + 1))  # a periodic axis ends with its first image
     for axis, nodes in enumerate(grid.axes):
         lines[axis, : nodes.size + 1] = np.append(nodes, nodes[0] + grid._length(axis))
-    return lines, grid.shape, np.array(grid.periodic)
+    return lines, grid.shape if len(lines) == 2 else np.array(grid.shape), np.array(grid.periodic)

@@ -16,7 +16,7 @@ import numpy as np
 from ..._types import Flags, Floats, Ints
 from ...parallel import kernel
 
-Shape = tuple[int, ...]  # a tuple, so that loops over the axes are unrolled
+Shape = tuple[int, ...] | Ints  # a tuple unrolls the loops over the axes, but is compiled anew for each length
 Directions = tuple[Ints, Floats, Ints, Flags, Floats, Floats]
 
 
