@@ -88,7 +88,7 @@ class Regime:
         if self._held is None or self._held[0] != t:
             stencil = setting.stencil(t)
             if self._fixed is None or self._fixed[0] is not stencil:
-                rows = np.flatnonzero(~stencil.free)
+                rows = (~stencil.free).nonzero()[0]
                 self._fixed = stencil, rows, list(setting.nodes.positions(rows))
             given = (
                 setting.boundary.at(t, self._fixed[2]) if setting.timed or self._held is None else self._held[1].values

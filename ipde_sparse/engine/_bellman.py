@@ -204,6 +204,8 @@ def _with_goals(choices: list[Rows]) -> list[Rows]:
 
 def check_obstacles(lower: Floats | None, upper: Floats | None, describe: Any) -> None:
     """Raise unless some finite value lies between the obstacles in every row."""
+    if lower is None and upper is None:
+        return
     low, high = np.broadcast_arrays(-np.inf if lower is None else lower, np.inf if upper is None else upper)
     crossed = (low > high) | (low == np.inf) | (high == -np.inf)
     if crossed.any():

@@ -123,6 +123,8 @@ def call(
 
 def real_values(result: Any, shape: tuple[int, ...], what: str) -> Field:
     """`result` as a number or a float array of `shape`."""
+    if type(result) is float:
+        return result
     array = real_array(result)
     if array is None:
         raise ProblemError(

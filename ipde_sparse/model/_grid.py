@@ -4,6 +4,7 @@ import math
 import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -43,7 +44,7 @@ class Grid:
         if flags.dtype.kind not in "bi" or flags.shape not in ((), (len(nodes),)):
             raise ProblemError(f"periodic is {periodic!r}; give True or False, or one of them for each axis.")
         object.__setattr__(self, "axes", nodes)
-        object.__setattr__(self, "periodic", tuple(bool(flag) for flag in np.broadcast_to(flags, len(nodes))))
+        object.__setattr__(self, "periodic", tuple(map(bool, flags if flags.ndim else [flags] * len(nodes))))
         object.__setattr__(self, "_steps", tuple(uniform_step(axis) for axis in nodes))
         for number, (wraps, step) in enumerate(zip(self.periodic, self._steps, strict=True)):
             if wraps and step is None:
@@ -52,12 +53,12 @@ class Grid:
                     "use np.linspace(start, stop, count, endpoint=False)."
                 )
 
-    @property
+    @cached_property
     def shape(self) -> tuple[int, ...]:
         """Nodes per axis."""
         return tuple(axis.size for axis in self.axes)
 
-    @property
+    @cached_property
     def size(self) -> int:
         """Nodes in all."""
         return math.prod(self.shape)
@@ -111,8 +112,8 @@ def _checked_axis(axis: ArrayLike, number: int) -> Floats:
 
 def uniform_step(nodes: Floats) -> float | None:
     step = float(nodes[-1] - nodes[0]) / (nodes.size - 1)
-    slack = 1e-10 * step + 8 * np.spacing(max(abs(nodes[0]), abs(nodes[-1])))
-    return step if np.abs(np.diff(nodes) - step).max() <= slack else None
+    slack = 1e-10 * step + 8 * math.ulp(max(abs(nodes[0]), abs(nodes[-1])))
+    return step if np.abs(nodes[1:] - nodes[:-1] - step).max() <= slack else None
 
 
 def clustered(low: float, high: float, count: int, *, around: float, width: float) -> Floats:

@@ -20,7 +20,8 @@ def coordinates_of(grid: Grid, point: Sequence[ArrayLike]) -> Sequence[Floats]:
     if len(point) != len(grid.axes):
         raise ProblemError(f"Give one coordinate for each of the grid's {len(grid.axes)} axes, not {len(point)}.")
     try:
-        return np.broadcast_arrays(*(np.asarray(x, dtype=float) for x in point))
+        arrays = [np.asarray(x, dtype=float) for x in point]
+        return np.broadcast_arrays(*arrays) if len({x.shape for x in arrays}) > 1 else arrays
     except (TypeError, ValueError) as error:
         raise ProblemError(
             f"The coordinates must be numbers, or arrays that broadcast together as np.ix_ makes them: {error}"

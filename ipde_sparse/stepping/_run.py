@@ -45,7 +45,7 @@ class Run:
         """The solution at the horizon, which keeps those at the `saved` times."""
         times = self.times
         kept: dict[float, Solution] = {}
-        stops = sorted({0, times.size - 1, *self._events, *np.searchsorted(times, list(saved)).tolist()})
+        stops = sorted({0, times.size - 1, *self._events, *(int(times.searchsorted(t)) for t in saved)})
         decisions, place = Decisions.none(self.history.values), 0
         for stop in stops:
             t = float(times[stop])
@@ -141,9 +141,10 @@ class Run:
             ]
             change = change * parts[0][0] + later * parts[1][0]
         self._note(Projected(parts))
-        rough = np.abs(change).max() * self._horizon > np.abs(data + change).max() * first
+        start = data + change
+        rough = np.abs(change).max() * self._horizon > np.abs(start).max() * first
         walled = any(regime.setting.domain is not None for regime in self.scheme.regimes)
-        self.history = History(0.0, data + change, projected.error_bound, DAMPED * bool(rough or walled))
+        self.history = History(0.0, start, projected.error_bound, DAMPED * bool(rough or walled))
 
     def _happen(self, t: float, events: list[tuple[int, int]]) -> Decisions:
         scheme, error = self.scheme, self.history.error

@@ -29,7 +29,9 @@ def stated_times(horizon: float, steps: Any) -> Floats:
     horizon = float(horizon)
     if isinstance(steps, numbers.Integral) and not isinstance(steps, bool) and int(steps) >= 1:
         require(64 * int(steps), f"The times of {steps:,} steps", "Take fewer steps.")
-        return np.linspace(0, horizon, int(steps) + 1)
+        even = np.arange(int(steps) + 1.0) * (horizon / int(steps))  # np.linspace, without its overhead
+        even[-1] = horizon
+        return even
     times = _numbers(steps)
     if times is None or times.ndim != 1 or times.size < 2:
         raise ProblemError(f"steps is {steps!r}; give a positive integer, or the array of times from 0 to the horizon.")
@@ -83,11 +85,7 @@ def saved_at(known: Mapping[float, _Result], t: float) -> _Result:
 def with_saved(times: Floats, save_at: Any) -> tuple[Floats, set[float]]:
     """`times` with those of `save_at` that fall between two, and which of the result to save."""
     wanted, horizon = _numbers(save_at), times[-1]
-    if (
-        wanted is None
-        or wanted.ndim > 1
-        or not np.all((wanted >= -CLOSE * horizon) & (wanted <= (1 + CLOSE) * horizon))
-    ):
+    if wanted is None or wanted.ndim > 1 or not all(-CLOSE <= t / horizon <= 1 + CLOSE for t in wanted.flat):
         raise ProblemError(f"save_at is {save_at!r}; give times from 0 to the horizon {horizon:g}.")
     saved = set()
     for time in wanted.ravel():

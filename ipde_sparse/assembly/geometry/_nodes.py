@@ -5,7 +5,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from ..._types import Flags, Floats, Ints
 from ...model import Field, Grid
@@ -23,7 +22,7 @@ class Nodes:
         self.shape = (len(part), *grid.shape[1:])
         self.size = math.prod(self.shape)
         self.first = part.start * math.prod(grid.shape[1:])
-        self.index_type = sparse.get_index_dtype(maxval=grid.size)
+        self.index_type: Any = np.int32 if grid.size < 2**31 else np.int64
 
     @cached_property
     def rows(self) -> Ints:

@@ -7,6 +7,7 @@ a control's variables. Cross derivatives go to oblique arms first (`_oblique`), 
 An arm that meets the edge of the domain, or passes an `Outside` side, ends there and reads the boundary value.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -65,16 +66,14 @@ class Stencil:
         self.gaps = np.empty((nodes.dim, nodes.size, 2))
         columns, cut = np.empty((*nodes.shape, 2 * nodes.dim), nodes.index_type), None
         for axis, (line, step, kinds) in enumerate(zip(grid.axes, grid._steps, boundary.kinds, strict=True)):
-            widths = np.diff(line) if step is None else np.full(line.size - 1, step)
+            widths, stride = np.empty(line.size + 1), math.prod(grid.shape[axis + 1 :])  # with one past each side
+            widths[1:-1] = line[1:] - line[:-1] if step is None else step
             for end, way in enumerate((-1, 1)):
-                wraps, width = grid.periodic[axis], widths[-end]
-                edge = {"periodic": width, "outside": NEAR * width, "constrained": CONSTRAINED}.get(
-                    kinds[end], MIRRORED
-                )
-                gaps, moves = np.append(widths, edge) if end else np.append(edge, widths), np.full(line.size, way)
-                moves[-end] = -way * (line.size - 1) * wraps
-                self.gaps[axis].reshape(*nodes.shape, 2)[..., end] = nodes.spread(axis, gaps)
-                moves *= int(np.prod(grid.shape[axis + 1 :]))
+                width, moves = widths[-2 if end else 1], np.full(line.size, way * stride)
+                beyond = {"periodic": width, "outside": NEAR * width, "constrained": CONSTRAINED}
+                widths[-end] = beyond.get(kinds[end], MIRRORED)
+                moves[-end] *= (1 - line.size) * grid.periodic[axis]
+                self.gaps[axis].reshape(*nodes.shape, 2)[..., end] = nodes.spread(axis, widths[end : end + line.size])
                 columns[..., 2 * axis + end] = nodes.rows.reshape(nodes.shape) + nodes.spread(axis, moves)
                 if kinds[end] == "outside":
                     cut = np.zeros(columns.shape, dtype=bool) if cut is None else cut
