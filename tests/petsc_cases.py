@@ -136,6 +136,13 @@ def continuous_controls(**options):
     )
 
 
+def discounted_in_one_half(**options):
+    """Whether a search starts from a coarser grid depends on the discount, which one rank does not see."""
+    discount, source = lambda x: np.maximum(x - 0.2, 0), lambda x, q: 1 + q**2
+    control = Control(volatility=0.5, drift=lambda x, q: q, source=source, discount=discount, choose={"q": (-1, 1)})
+    return ipde.solve_stationary(Problem(control, boundary=0), box(201), **options)
+
+
 def moved(**fields):
     """Impulses and pushes that land on the other rank."""
     control = Control(diffusion=0.1, source=lambda x, y: 3 * (x - 0.4) ** 2 + y)
@@ -178,6 +185,7 @@ SOLVED = [
     continuous_controls,
     events_and_interventions,
     long_run_average,
+    discounted_in_one_half,
     failure_on_the_coarser_grid,
 ]
 

@@ -177,8 +177,9 @@ class _Study:
         probe = self._probe
         found = list(edges(probe.problem, probe.grid, probe.times, coarse, fine))
         standing = standing_boundary(probe.problem) if probe.horizon is None else None
-        self.edge = standing or next((edge.stated.coefficient.what for edge in found if not edge.in_time), None)
-        self.date = next((edge.stated.coefficient.what for edge in found if edge.in_time), None)
+        in_space, in_time = ([e.stated.coefficient.what for e in found if e.in_time == kind] for kind in (False, True))
+        self.edge = standing or next(iter(in_space), None)
+        self.date = next((what for what in in_time if what not in in_space), None)  # a moving edge has no one date
         for moved in () if np.any(self._misplaced) else with_moved(probe.problem, found, probe.grid, probe.times):
             with contextlib.suppress(IPDEError):  # the data need not make sense beyond their edge
                 values = probe.read(probe.solve(probe.grid, probe.steps, SOLVER_TOL, moved))

@@ -14,6 +14,8 @@ from ._survey import Stated, coefficients, members
 _CONTACT_CELLS = 4
 _UNSHRUNK = 0.85  # halving the mesh leaves all of a bend at a jump, 0.71 at a square root, and half at a kink
 _LOOKS = 16  # times at which to look at a coefficient that changes
+_SLIGHT = 1e-4  # of a coefficient's size: a jump in time that does not count
+_HALVINGS = 24
 _SHRINKING = ("domain", "factor", "upper obstacle", "upper bound")  # data whose edge is moved towards their low side
 
 
@@ -24,6 +26,17 @@ class Edge(NamedTuple):
     in_time: bool
 
 
+class _Piece(NamedTuple):
+    """An interval of time, a coefficient at its ends and its middle, and how far the middle is off their line."""
+
+    bend: float
+    start: float
+    end: float
+    before: Floats
+    middle: Floats
+    after: Floats
+
+
 def edges(problem: Problem | Regimes, first: Grid, times: Floats, coarse: Grid, fine: Grid) -> Iterator[Edge]:
     """Those that the `fine` grid shows beside the `coarse` one. The `first` level has steps at `times`."""
     for stated in coefficients(problem, fine):
@@ -32,7 +45,7 @@ def edges(problem: Problem | Regimes, first: Grid, times: Floats, coarse: Grid, 
         found_exactly = function is None or isinstance(function, Averaged) or stated.resolved
         if not found_exactly and any(_jumps(stated.on(coarse, t), stated.on(fine, t)) for t in looks):
             yield Edge(stated, False)
-        if timed and stated.dates is None and any(_jumps_within(stated, first, *step) for step in pairwise(times)):
+        if timed and stated.dates is None and _jumps_in_time(stated, first, times):
             yield Edge(stated, True)
 
 
@@ -53,20 +66,26 @@ def _bends(values: Floats) -> Floats:
     return np.where(bends > 1e-12 * np.abs(values).max(), bends, 0)
 
 
-def _jumps_within(stated: Stated, grid: Grid, start: float, end: float) -> bool:
-    """Whether the change over a step stays whole as the half that holds more of it is taken, again and again."""
+def _jumps_in_time(stated: Stated, grid: Grid, times: Floats) -> bool:
+    """Whether within some step the departure from a straight line outlasts many halvings, as only a jump's does."""
     read = lambda t: np.nan_to_num(stated.on(grid, t), posinf=1e100, neginf=-1e100)
-    start, end = np.interp([1e-3, 1 - 1e-3], [0, 1], [start, end]).tolist()  # a jump on a step is in its place
-    before, after = read(start), read(end)
-    for _ in range(6):
-        whole, middle = np.abs(after - before), read((start + end) / 2)
-        if whole.max() <= 1e-12 * np.abs(middle[np.abs(middle) < 1e100]).max(initial=0):
-            return False
-        if np.abs(middle - before).max() >= np.abs(after - middle).max():
-            end, after = (start + end) / 2, middle
-        else:
-            start, before = (start + end) / 2, middle
-    return bool(np.abs(after - before).max() > _UNSHRUNK * whole.max())
+    sizes = np.max([np.abs(read(t)) % 1e100 for t in _some(times)], axis=0)
+    least = _SLIGHT * np.maximum(sizes, 1e-6 * sizes.max() or 1)
+
+    def piece(start: float, before: Floats, end: float, after: Floats) -> _Piece:
+        middle = read((start + end) / 2)
+        return _Piece(np.max(np.abs(middle - (before + after) / 2) / least), start, end, before, middle, after)
+
+    for step in pairwise(times):
+        start, end = np.interp([1e-3, 1 - 1e-3], [0, 1], step).tolist()  # a jump on a step is in its place
+        one, halvings = piece(start, read(start), end, read(end)), 0
+        while one.bend > 1:
+            if (halvings := halvings + 1) > _HALVINGS:
+                return True
+            t = (one.start + one.end) / 2
+            halves = piece(one.start, one.before, t, one.middle), piece(t, one.middle, one.end, one.after)
+            one = max(halves, key=lambda half: half.bend)
+    return False
 
 
 def standing_boundary(problem: Problem | Regimes) -> str | None:

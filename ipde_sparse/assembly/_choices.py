@@ -138,13 +138,15 @@ class ControlChoice:
             frame.shared[key] = rhs, known, forcing, closed  # kept, so that no other array takes their place in a key
         return Rows(generator, frame.shared[key][0], step.shift, step.scale)
 
+    def discount(self, t: float) -> Field:
+        return self.stack.field([part.at(t)[0].discount for part in self.parts])
+
     def leaving(self, t: float, shares: Shares) -> Field:
         """The rate at which each row's state leaves the box or the domain."""
         each = (part.at(t)[0] for part in self.parts)
         return self.stack.field([_shared(shares, 0.0, one.jumps.leaving, 0.0, one.exits) for one in each])
 
     def _refuse_negative_sums(self, step: Step, generator: Generator) -> None:
-        discounts = np.concatenate([self.stack.nodes.full(part.at(step.t)[0].discount) for part in self.parts])
         if not step.shift and generator.loss.min() < 0:
             raise IllPosedError(
                 f"The discount of {self.blame(int(generator.loss.argmin()))} is negative, so the stationary equation "
@@ -153,7 +155,7 @@ class ControlChoice:
         if step.shift and 1 + step.scale * (least := step.shares.reaction * self.least_discount) <= 1e-12:
             raise IllPosedError(
                 f"A step of {step.scale:g} is too long for the negative discount {self.least_discount:g} of "
-                f"{self.blame(int(discounts.argmin()))}: the step matrix would not be an M-matrix. "
+                f"{self.blame(int(np.argmin(self.discount(step.t))))}: the step matrix would not be an M-matrix. "
                 f"Take steps shorter than {-1 / least:.6g}."
             )
 

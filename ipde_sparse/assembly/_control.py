@@ -88,7 +88,11 @@ class ControlRows:
         return self._operators, self._forcing
 
     def discounts(self) -> bool:
-        return bool(self._discount.variables) or bool(np.any(self._discount.at(0.0, Sites())))
+        """Whether the discount is anywhere not zero, among the nodes of all processes. Where unused, it may be NaN."""
+        if self._discount.variables:
+            return True
+        somewhere = np.any((np.abs(self._discount.unchecked(0.0)) > 0) & self.setting.stencil(0.0).free)
+        return bool(self.setting.nodes.team.max(bool(somewhere))[0])
 
     def _refill(self, t: float) -> None:
         setting, first = self.setting, self._when is None

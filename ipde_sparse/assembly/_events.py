@@ -23,7 +23,8 @@ class Happened(NamedTuple):
 
 
 class EventRows:
-    def __init__(self, event: Event, setting: Setting, name: str) -> None:
+    def __init__(self, event: Event, setting: Setting, name: str, controlled: bool) -> None:
+        self._controlled = controlled  # whether anything is chosen, so that the sense tells a gain from a loss
         self.times, self.name, self._setting, either = event.times, name, setting, (-np.inf, np.inf)
         self.bounds = event.lower is not None or event.upper is not None
         targets = () if event.to is None else vector(event.to, setting.nodes.grid, "target", name)
@@ -34,6 +35,8 @@ class EventRows:
             setting.sampled(absent if bound is None else bound, f"{side} bound of {name}", infinite=either)
             for side, bound, absent in zip(("lower", "upper"), (event.lower, event.upper), either, strict=True)
         ]
+        plain = all(isinstance(x, int | float) for x in (event.factor, event.add)) and not (self.bounds or targets)
+        self.is_idle = plain and (event.factor, event.add) == (1, 0)  # it only makes its times steps
 
     def happen(self, t: float, values: Floats) -> Happened:
         """The event at `t` on `values`, which cover the whole grid. Nodes whose value is given keep it."""
@@ -44,8 +47,9 @@ class EventRows:
         if self._to:
             targets = [nodes.full(one.at(t, sites)) for one in self._to]
             landing = land(stencil.boundary, stencil.domain, t, targets, free)
-            self._refuse_gifts(t, values, targets, landing, free)
         factor, (lower, upper) = self._factor.at(t, sites), (nodes.full(one.at(t, sites)) for one in self._bounds)
+        if landing is not None and self._controlled:
+            self._refuse_gifts(t, values, targets, landing, free & (factor > 0))
         check_obstacles(lower, upper, lambda row: f"{nodes.describe(row)} in {self.name}, t = {t:g}")
         moved = factor * (here if landing is None else landing.read(values)) + self._add.at(t, sites)
         bounded = moved.clip(lower, upper)

@@ -44,8 +44,9 @@ class Regime:
             else PushRows(one, setting, named("intervention", k, one))
             for k, one in enumerate(problem.interventions)
         ]
-        self.events = [EventRows(one, setting, f"event {k}{suffix}") for k, one in enumerate(problem.events)]
         taken = {name for control in self.controls for name in control.variables.names}
+        controlled = bool(taken or self.interventions or len(self.controls) > 1)
+        self.events = [EventRows(e, setting, f"event {k}{suffix}", controlled) for k, e in enumerate(problem.events)]
         for one in self.interventions:
             if clash := taken.intersection(one.variables.names):
                 raise ProblemError(

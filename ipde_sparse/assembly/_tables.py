@@ -27,6 +27,7 @@ class Tables(NamedTuple):
     opposing: Floats
     free: Flags
     sign: float
+    most_discount: float = 0.0
 
 
 def is_line(scheme: Scheme) -> bool:
@@ -66,12 +67,13 @@ def line_over(scheme: Scheme, times: Floats) -> Tables:
     count = len(changing.times) or 1
     weights = np.empty((count, len(regime.controls), 2 * size))
     loss, forcing = np.empty((2, count, len(regime.controls), size))
-    least = np.full(count, np.inf)
+    least, most = np.full(count, np.inf), 0.0
     for k, control in enumerate(regime.controls):
         local, discount, terms = control.local_terms(t, changing)
         weights[:, k], table = local.links.weights.reshape(count, -1), np.empty(count * size)
         table[:] = discount
         least = np.minimum(least, table.reshape(count, -1).min(axis=1))
+        most = max(most, discount if isinstance(discount, float) else float(discount.max()))
         loss[:, k] = (table + leaving(local)).reshape(count, -1) * frame.free
         table[:] = terms.source + terms.slopes + terms.exits
         forcing[:, k] = (table if terms.closed is None else np.where(terms.closed, np.inf, table)).reshape(count, -1)
@@ -95,5 +97,5 @@ def line_over(scheme: Scheme, times: Floats) -> Tables:
     own, opposing = bounds[:: -int(scheme.sign)]
     outflow = weights[..., ::2] + weights[..., 1::2] + loss
     links = local.links.pointers[: size + 1], local.links.columns[: 2 * size]
-    fastest = outflow.max(axis=(1, 2))
-    return Tables(*links, weights, loss, outflow, least, fastest, forcing, own, opposing, frame.free, scheme.sign)
+    rates = least, outflow.max(axis=(1, 2))
+    return Tables(*links, weights, loss, outflow, *rates, forcing, own, opposing, frame.free, scheme.sign, most)

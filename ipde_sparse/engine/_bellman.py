@@ -222,7 +222,7 @@ def _as_matrix(matrix: Any, control: int) -> Any:
         if matrix is None:
             raise ProblemError(
                 f"Matrix {control} is not a real matrix. Give a scipy.sparse matrix, an array or an Operator: "
-                "other linear operators have no entries to check."
+                "other linear operators have no entries to check. For an Operator's transpose, give its tocsr()."
             )
     if len(matrix.shape) != 2 or not 0 < matrix.shape[0] == matrix.shape[1]:
         raise ProblemError(f"Matrix {control} has shape {matrix.shape}; give a list of square matrices with rows.")

@@ -10,7 +10,7 @@ from .._types import Flags, Floats, Ints
 from ..errors import ProblemError
 from ._bellman import Bellman, as_vector
 from ._iteration import Howard, Stats
-from .policy import settle
+from .policy import settle, warn_if_swamped
 from .solvers import LinearSolver, make_solver, team_of
 
 
@@ -84,7 +84,12 @@ def howard(
         values = as_vector(start, size, "start", finite=True)
         if team.count > 1:
             equation = equation.restricted(team.partition(size, [team.share(size)]))
-        return HowardResult(*settle(iteration.solve(equation, values, tol), tol), iteration.stats)
+        result = HowardResult(*settle(iteration.solve(equation, values, tol), tol), iteration.stats)
+    given = [each for each in (bellman.rhs[0], bellman.lower, bellman.upper) if each is not None]
+    data = lambda: np.max([np.where(np.isfinite(each), np.abs(each), np.zeros(size)) for each in given], axis=0)
+    free = equation.coupled
+    warn_if_swamped(result.values, result.error_bound, free, free, data, equation.wording.describe, stacklevel=3)
+    return result
 
 
 def check_tolerance(tol: float) -> None:

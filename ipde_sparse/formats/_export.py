@@ -120,6 +120,10 @@ def export_policy(
     """
     _expect_bellman(bellman)
     choice, stopped, rhs = _decisions(bellman, policy, stopped)
+    for k, own in enumerate(bellman._rows):
+        diagonal = own.shift + own.scale * own.generator.outflow
+        goal = (choice == k) & ~stopped & (diagonal <= 0) & (bellman.rhs[k] == 0)  # reads u = 0, in place of 0 = 0
+        stopped, rhs[goal] = stopped | goal, 0
     part = sparse.diags_array(stopped.astype(float), format="csr")
     weights_of: dict[Convolution, Floats] = {}
     for k in np.unique(choice[~stopped]):

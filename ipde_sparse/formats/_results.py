@@ -130,15 +130,22 @@ def _read_matlab(stream: IO[bytes]) -> Arrays:
 
 
 def _read_csv(stream: IO[bytes]) -> Arrays:
-    names = [name.strip('" \r\n') for name in stream.readline(10_000).decode("utf-8-sig", "replace").split(",")]
+    admit_bytes(12.0 * (size := stream.seek(0, io.SEEK_END)))
+    stream.seek(max(size - 1, 0))
+    whole = stream.read(1) in b"\r\n"
+    stream.seek(0)
+    text = io.TextIOWrapper(stream, "utf-8-sig", "replace")
+    names = [name.strip('" \n') for name in text.readline(10_000).split(",")]
     if "value" not in names[1:]:
         raise ValueError("it is not npz, MATLAB, or UTF-8 text with commas and a `value` column, as `save` writes")
-    start = stream.tell()
-    admit_bytes(12.0 * stream.seek(0, io.SEEK_END))
-    if stream.seek(-1, io.SEEK_END) < start or stream.read(1) not in b"\r\n":
+    if strange := [name for name in names[: names.index("value")] if not re.fullmatch(r"regime|row|axis_\d+", name)]:
+        raise ValueError(f"its column {strange[0]!r} stands before `value`, where `regime` and `axis_0`, … belong")
+    if not whole or not (first := text.readline()):
         raise EOFError
-    stream.seek(start)
-    columns = np.loadtxt(stream, delimiter=",", quotechar='"', ndmin=2).T
+    # Other programs write NaN as an empty cell.
+    blanks: Any = {k: lambda cell: float(cell or "nan") for k, name in enumerate(names) if name.startswith("chosen_")}
+    rows = itertools.chain([first], text)
+    columns = np.loadtxt(rows, delimiter=",", quotechar='"', comments=None, converters=blanks, ndmin=2).T
     if len(columns) != len(names):
         raise ValueError(f"its header names {len(names)} columns, but its lines have {len(columns)}")
     lines = [np.unique(column) for column in columns[: names.index("value")]]

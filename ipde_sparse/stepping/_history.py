@@ -1,9 +1,10 @@
 """What time stepping remembers of the past, and how it forgets a sudden change.
 
-A multistep method reads the last change of the values as a slope. If an obstacle, a switch or a domain has made them
-jump, that would add half of the jump again. So where such a constraint held a node, a slope counts only if it is
-like the one before it. That needs no threshold: a jump of any size is left out once the steps are short enough, and
-a constraint that moves smoothly keeps the order. A jump that outweighs all else also starts the method afresh.
+A multistep method reads the last change of the values as a slope. If an obstacle, a switch, a domain or a huge
+discount has made them jump, that would add half of the jump again. So where such a constraint held a node, a slope
+counts only if it is like the one before it. That needs no threshold: a jump of any size is left out once the steps are
+short enough, and a constraint that moves smoothly keeps the order. A jump that outweighs all else also starts the
+method afresh.
 """
 
 from dataclasses import dataclass
@@ -14,6 +15,7 @@ from .._types import Flags, Floats
 from ..parallel import kernel
 
 DAMPED = 2  # implicit steps after a sudden change, for methods that would ring
+STIFF = 10  # a discount times a step, from which it holds a value as a constraint would
 _NONE, _NOWHERE = np.empty(0), np.empty(0, dtype=bool)
 
 

@@ -1,6 +1,7 @@
 """The law of the controlled state on a grid."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
@@ -8,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._types import Floats
-from ..errors import ProblemError
+from ..errors import AccuracyWarning, ProblemError
 from ..model import Coefficient, Grid, frozen
 from ..plotting import draw_distribution
 from ._solution import Solution
@@ -69,6 +70,14 @@ class Distribution:
         if not (finite := np.isfinite(values)).all():
             place = self.grid._describe(int(finite.argmin()) % self.grid.size)
             raise ProblemError(f"The integrand is not finite at {place}, where there is mass; give a number there.")
+        sizes, terms = np.abs(self.mass), np.abs(self.mass * values)
+        if (noise := terms[sizes < 1e-14 * sizes.max()].sum()) > 1e-6 * max(terms.sum(), 1):
+            warnings.warn(
+                f"{noise:.1e} of this mean comes from masses that may be round-off, where the integrand is huge. "
+                "Narrow the box, or take the mean of something that does not grow: a put in place of a call.",
+                AccuracyWarning,
+                stacklevel=2,
+            )
         return float(np.vdot(self.mass, values))
 
     def at(self, t: float) -> "Distribution":

@@ -22,7 +22,7 @@ from ..engine.policy import CONTROL, STOP, Contest, Offer, compete, decide, larg
 from ..engine.solvers import Elimination, eliminate, substitute, substitute_sparse
 from ..errors import ProblemError
 from ..parallel import kernel
-from ._history import History, take_slope
+from ._history import STIFF, History, take_slope
 from ._methods import bdf2_weights
 
 _PATIENCE = 50_000  # rows evaluated in one step, beyond four policies, before the general loop is worth its overhead
@@ -39,6 +39,7 @@ class March:
         self._batch = max(1, _BATCH // rows) if scheme.timed else max(1, 300 * _BATCH // rows)
         self._first = self._last = 0  # the steps that the tables are for
         self._tables: Tables | None = None
+        self._wary = bdf2 and (scheme.timed or scheme.has_choices)  # of discounts that make the values jump
         self._is_line = is_line(scheme)
         self.scale = 0.0  # of the general loop's last step
 
@@ -56,6 +57,8 @@ class March:
         if self._tables is None:
             return 0, history
         times = self._times[first : min(last, self._last if timed else first + self._batch)]
+        if self._wary and self._tables.most_discount * np.diff(times, prepend=history.t).max() > STIFF:
+            return 0, history
         if howard.action is None:
             howard.action = np.zeros(size, dtype=np.int32)
         earlier, before = history.earlier or (0.0, None)

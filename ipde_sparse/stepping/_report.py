@@ -1,14 +1,12 @@
 """From policy iteration's flat outcome to a `Solution`."""
 
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._types import Flags, Floats, Ints
 from ..assembly import Scheme
-from ..engine.policy import OPPOSE, Outcome, settle
-from ..errors import AccuracyWarning
+from ..engine.policy import OPPOSE, Outcome, settle, warn_if_swamped
 from ._solution import Solution
 
 
@@ -88,29 +86,9 @@ def _extend_to_edges(stopped: Flags, touching: Flags, dim: int) -> None:
 
 
 def warn_of_lost_digits(solution: Solution, scheme: Scheme) -> None:
-    """Errors are relative to the largest value, so data that grow towards the boundary can swamp the others.
-
-    A value that is tiny because its data are, as far out of the money, has lost nothing. So this looks for nodes
-    whose data are of an everyday size, and yet within the error, while the largest value is on the boundary
-    or far beyond any everyday size.
-    """
-    sizes, t = np.abs(solution.values), solution.time or 0.0
-    level = 10 * min(solution.error_bound, 1e-8 * sizes.max())
-    if level < 1e-2 or solution._free is None:
-        return
+    assert solution._free is not None
     inner = np.zeros(scheme.grid.shape, dtype=bool)
     inner[tuple(slice(None) if wraps else slice(1, -1) for wraps in scheme.grid.periodic)] = True
-    if np.max(sizes, where=~(inner & solution._free), initial=0) < 0.01 * sizes.max() < 1e10:
-        return
-    data = scheme.data_sizes(t, initial=solution.time is not None).reshape(sizes.shape)
-    lost = solution._free & (data >= 1e-3) & (np.maximum(data, sizes) < level)
-    if np.count_nonzero(lost) > max(2, 0.005 * lost.size):
-        node = int(np.flatnonzero(lost)[np.count_nonzero(lost) // 2]) % scheme.grid.size
-        warnings.warn(
-            f"The values grow to {sizes.max():.1e}, so the error, up to {solution.error_bound:.1e}, "
-            f"swamps those at {np.count_nonzero(lost):,} nodes, such as {scheme.grid._describe(node)}. Narrow the box, "
-            "forbid with an infinite source in place of a huge one, or solve for something that does not grow: a put "
-            "in place of a call, or the value divided by its growth.",
-            AccuracyWarning,
-            stacklevel=3,
-        )
+    data = lambda: scheme.data_sizes(solution.time or 0.0, initial=solution.time is not None)
+    places = solution._free.ravel(), (inner & solution._free).ravel()
+    warn_if_swamped(solution.values.ravel(), solution.error_bound, *places, data, scheme.describe, stacklevel=4)

@@ -1,5 +1,6 @@
 """The passage from the initial values to the horizon: one Bellman equation for each step, and events between them."""
 
+import functools
 from collections.abc import Callable, Collection
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from .._types import Flags, Floats
 from ..assembly import Scheme, is_line, is_repeated
 from ..engine import Howard
-from ._history import DAMPED, History
+from ._history import DAMPED, STIFF, History
 from ._march import March
 from ._methods import Stepper
 from ._report import Decisions, report
@@ -90,8 +91,8 @@ class Run:
         outcome = self.howard.solve(equation, guess, self.tol)
         if self._march:
             self._march.scale = step.scale
-        inherited = self.stepper.inherited(history, step)
-        self.history = history.after(t, outcome.values, inherited + outcome.error_bound, self._held(t), self._horizon)
+        inherited, held = self.stepper.inherited(history, step), self._held(t, history.length_to(t))
+        self.history = history.after(t, outcome.values, inherited + outcome.error_bound, held, self._horizon)
         if self._dragged and history.rough and place == 1 < self.times.size - 1:
             self.history = History(t, outcome.values, self.history.error, DAMPED)
         if self._trail is not None:
@@ -101,14 +102,19 @@ class Run:
         decisions = Decisions.of(outcome, scheme, t, self.tol)
         return decisions._replace(error_bound=decisions.error_bound + inherited)
 
-    def _held(self, t: float) -> Flags | None:
-        if not self._watched or (self.stepper.implicit and not self.stepper.two_step):
+    def _held(self, t: float, dt: float) -> Flags | None:
+        """The rows that a constraint or a huge discount has set in the last step, if the method may misread them."""
+        scheme, action, two_step = self.scheme, self.howard.action, self.stepper.two_step
+        assert action is not None
+        held = []
+        if self._watched and (two_step or not self.stepper.implicit):
+            held += [~scheme.frame(t).free, action >= len(scheme.controls)]
+        if two_step and (scheme.timed or scheme.has_choices):
+            stiff = [(k, dt * one.discount(t) > STIFF) for k, one in enumerate(scheme.controls)]
+            held += [(action == k) & rows for k, rows in stiff if rows is not False]
+        if not scheme.partition.max(len(held))[0]:
             return None
-        assert self.howard.action is not None
-        held = ~self.scheme.frame(t).free
-        return self.scheme.partition.gather(
-            held | (self.howard.action >= len(self.scheme.controls)) if self._instant else held
-        )
+        return scheme.partition.gather(functools.reduce(np.logical_or, held, action < 0))
 
     def _project(self, t: float, values: Floats) -> tuple[Decisions, Policy]:
         """The nearest values that keep every constraint, and the choices that lead to them."""

@@ -72,13 +72,17 @@ class Solution:
     grid: Grid
     time: float | None
     chosen: dict[str, Floats] = field(default_factory=dict)
-    intervention: Ints
+    intervention: Ints = None  # type: ignore[assignment]
     average: float | None = None
     _names: tuple[str | None, ...] = ()  # of the controls
     _intervention_names: tuple[str | None, ...] = ()
     _rate: Floats | None = None  # u_t, to the order of the time stepping; None if stationary or unknown
     _free: Flags | None = None  # where the equation holds, rather than a boundary value
     _saved: dict[float, "Solution"] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if self.intervention is None:
+            object.__setattr__(self, "intervention", np.full(np.shape(self.values), -1))
 
     def __call__(self, *point: ArrayLike) -> Any:
         """The value at one point or, for arrays, at many; an error outside the box.
@@ -187,7 +191,8 @@ class Solution:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A pickle from before a field was added lacks it."""
-        self.__dict__.update({"chosen": {}, "intervention": np.full(state["values"].shape, -1), **state})
+        self.__dict__.update({"chosen": {}, **state})
+        self.__post_init__()
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Any:
         return np.array(self.values, dtype=dtype, copy=copy)

@@ -88,7 +88,8 @@ def planned(scheme: Scheme, stepper: Stepper, times: Floats, solution: Solution)
     horizon, zeros, events = float(times[-1]), np.zeros(scheme.partition.size), events_by_step(scheme, times)
     kept = sorted([*solution._saved.values(), solution], key=lambda one: one.time or 0.0)
     saved = np.array([np.inf if one.time is None else one.time for one in kept])
-    dates, close = np.r_[0, times[sorted(events)], np.inf], CLOSE * horizon
+    busy = [place for place in sorted(events) if not all(scheme.regimes[i].events[k].is_idle for i, k in events[place])]
+    dates, close = np.r_[0, times[busy], np.inf], CLOSE * horizon
     source, policy = solution, policy_of(solution, scheme, 0.0)
     walled = any(regime.setting.domain is not None for regime in scheme.regimes)
     history = History(0.0, zeros, rough=DAMPED * walled)

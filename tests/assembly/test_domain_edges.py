@@ -87,3 +87,14 @@ def test_a_huge_boundary_value_is_a_wall_for_a_continuous_control():
     edge = lambda x, y: np.where(x * x + y * y < 0.5, 0, 1e30)
     problem = Problem(heading, boundary=edge, domain=lambda x, y: x * x + y * y > 0.04)
     assert solve_stationary(problem, box(31, 2, reach=1))(0.6, 0.0) == pytest.approx(0.4, abs=1e-6)
+
+
+@pytest.mark.parametrize("as_array", [False, True])
+@pytest.mark.parametrize("wall", ["beside a face", "oblique"])
+def test_neither_a_mirrored_arm_nor_an_interpolated_one_passes_a_wall(wall, as_array):
+    side = (lambda x, y: x + y) if wall == "oblique" else lambda x, y: 0.9 - x
+    grid, domain = box(21, reach=1), lambda x, y: abs(side(x, y)) > 1e-9
+    control = Control(volatility=[[1], [-0.6 if wall == "oblique" else 0.3]], source=lambda x, y: side(x, y) > 0)
+    problem = Problem(control, boundary=["reflecting", 0], domain=domain(*mesh(grid)) if as_array else domain)
+    solution = solve_stationary(problem, grid)
+    assert np.abs(solution.values[side(*mesh(grid)) < 0]).max() < 1e-9 and solution.values.max() > 0.1

@@ -107,6 +107,7 @@ def test_an_operator_has_a_transpose(operator_and_array):
     np.testing.assert_allclose(block.T @ J, block.T @ dense, atol=1e-13)
     np.testing.assert_allclose((J + J.T) @ v, (dense + dense.T) @ v, atol=1e-13)
     np.testing.assert_allclose(J.T.T.toarray(), dense, atol=1e-13)
+    np.testing.assert_allclose(sum([J, J]).toarray(), 2 * dense, atol=1e-13)
     step = identity - (J.T + J.T) / 4 + sparse.eye_array(24, k=2)
     np.testing.assert_allclose(step.tocsr().toarray(), np.eye(24) - dense.T / 2 + np.eye(24, k=2), atol=1e-13)
     np.testing.assert_allclose(step.diagonal(), 1 - np.diag(dense) / 2)

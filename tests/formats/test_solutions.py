@@ -233,3 +233,30 @@ def test_a_solve_with_an_impulse_keeps_its_choices_in_a_table(tmp_path):
     assert table.dtype.names == ("axis_0", "value", "policy", "stopped", "intervention", "chosen_y")
     assert table["intervention"].tolist() == [0, -1, -1, -1, 0] and "average=0.25" in repr(made_up())
     np.testing.assert_allclose(table["chosen_y"], [0, np.nan, np.nan, np.nan, 0], atol=1e-6)
+
+
+def exit_time():
+    steer = ipde.Control(diffusion=1, source=lambda x, u: 1 + u**2, choose={"u": (0, 1)})
+    return ipde.solve_stationary(ipde.Problem(steer, boundary=0), Grid(np.linspace(-1, 1, 11)))
+
+
+@pytest.mark.parametrize(("old", "new"), [(",nan", ","), ("\n", "\r"), ("\n", "\r\n")], ids=["blank", "cr", "crlf"])
+def test_a_table_loads_as_other_programs_write_it_again(old, new, tmp_path):
+    exit_time().save(path := tmp_path / "exit.csv")
+    path.write_bytes(path.read_bytes().replace(old.encode(), new.encode()))
+    loaded = load_solution(path)
+    assert loaded(0.5) == pytest.approx(0.375) and np.isnan(loaded.chosen["u"]).sum() == 2
+
+
+@pytest.mark.parametrize(("old", "new"), [("axis_0", "x"), ("\n-1,", "\n#N/A,")])
+def test_a_table_that_has_lost_its_axis_or_a_node_is_refused(old, new, tmp_path):
+    exit_time().save(path := tmp_path / "exit.csv")
+    path.write_text(path.read_text().replace(old, new))
+    with pytest.raises(FormatError, match=r"'x'|#N/A"):
+        load_solution(path)
+
+
+def test_a_solution_is_made_from_the_fields_of_the_first_release():
+    names = ["values", "policy", "stopped", "switch", "monotone", "error_bound", "stats", "grid", "time"]
+    solved = exit_time()
+    assert Solution(**{name: getattr(solved, name) for name in names}).intervention.tolist() == [-1] * 11

@@ -318,3 +318,33 @@ def test_an_impulse_that_an_opposing_obstacle_forestalls_is_still_exported():
     exported = ipde.howard(ipde.assemble(problem, grid, chosen=solution.chosen).stationary())
     assert exported.values == pytest.approx([10, 10, 9.9, 8, 4, 0])
     assert solution.intervention.tolist() == [-1, -1, 0, -1, -1, -1]
+
+
+@pytest.mark.parametrize("side", ["constrained", "reflecting"])
+def test_an_exit_against_the_wind_with_no_diffusion_and_no_discount(side):
+    """The least of (1 + u²)/(-u - 0.3) is the cost of a unit of length."""
+    row = Control(drift=lambda x, u: u + 0.3, source=lambda x, u: 1 + u**2, choose={"u": (-2, 2)})
+    solution = solve_stationary(Problem(row, boundary=[(0, side)]), Grid(np.linspace(0, 1, 21)))
+    assert solution(1) == pytest.approx(0.6 + 2 * np.sqrt(1.09))
+
+
+def test_a_second_optimum_beside_a_bound_is_found():
+    """The shallow lake, whose best load at the point of indifference is near its lower bound."""
+
+    def lake(fixed=None):
+        stated = lambda f: f if fixed is None else lambda x: f(x, fixed)
+        drift, source = lambda x, u: u - 0.52 * x + x**2 / (1 + x**2), lambda x, u: np.log(u) - 1.01 * x**2
+        choose = {"u": (1e-4, 2)} if fixed is None else None
+        return Control(drift=stated(drift), source=stated(source), discount=0.03, choose=choose)
+
+    found, listed = (
+        solve_stationary(Problem(one, sense="max"), Grid(np.linspace(0, 4, 201))).values
+        for one in (lake(), [*map(lake, np.geomspace(1e-3, 2, 150))])
+    )
+    assert (found - listed).min() > -1e-6 and (found - listed).max() < 0.5
+
+
+def test_a_discount_need_not_be_finite_where_it_is_not_used():
+    """x·(1 - x) solves u'' - u/x + 3 - x = 0."""
+    control = Control(diffusion=1, discount=lambda x: 1 / x, source=lambda x, q: 3 - x + q**2, choose={"q": (0, 1)})
+    assert solve_stationary(Problem(control, boundary=0), Grid(np.linspace(0, 1, 11)))(0.5) == pytest.approx(0.25)

@@ -161,7 +161,21 @@ def test_a_term_structure_is_allowed_for_and_an_event_on_its_date_restores_the_o
     assert abs(dated.value - price) < dated.error < 1e-3 and dated.notes == ()
 
 
-@pytest.mark.parametrize("sigma", [lambda t, x: 0.2 + 0.1 * np.sin(9 * t), lambda t, x: 0.1 + abs(t - 0.3) / 5])
+def test_a_jump_in_time_is_found_against_a_trend():
+    problem = Problem(Control(source=lambda t, x: t - 0.05 * (t > 0.51)), initial=0)
+    result = converge(problem, Grid([0, 1]), 1, 10, at=0, sides=(), stepping=BDF2())
+    assert abs(result.value - (0.5 - 0.05 * 0.49)) < result.error and "jumps in time" in str(result)
+
+
+@pytest.mark.parametrize(
+    "sigma",
+    [
+        lambda t, x: 0.2 + 0.1 * np.sin(9 * t),
+        lambda t, x: max(t - 0.624, 0),
+        lambda t, x: np.exp(-(((t - 0.2) / 0.03) ** 2)),
+        lambda t, x: np.sqrt(t),
+    ],
+)
 def test_a_continuous_term_structure_has_no_edge(sigma):
     result = converge(Problem(Control(volatility=sigma), initial=PUT), Grid(np.linspace(-2, 2, 41)), 1, 8, at=0)
     assert "allows for it" not in str(result)

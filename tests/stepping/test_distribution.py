@@ -276,3 +276,11 @@ def test_state_prices_under_a_given_policy_start_afresh_where_the_solve_does(ste
         problem, grid, 1, 10, start=grid.axes[0][50], discounted=True, stepping=stepping, policy=solution
     )
     assert prices.mean(np.cos) == pytest.approx(solution.values[50], abs=1e-9)
+
+
+def test_an_event_that_does_nothing_keeps_the_saved_choices_of_its_step():
+    floor = lambda t, x: (0.2 + t) * np.maximum(-x, 0)
+    problem = Problem(Control(volatility=0.4, discount=1), initial=0, lower_obstacle=floor, events=Event(0.5))
+    policy = solve(problem, LINE, 1, 10, save_at=np.linspace(0, 1, 11))
+    followed, optimal = (distribution(problem, LINE, 1, 10, start=0.5, policy=one) for one in (policy, None))
+    assert followed.mass == pytest.approx(optimal.mass, abs=1e-9) and optimal.lost > 0.01

@@ -114,7 +114,8 @@ def test_an_event_is_given_its_own_time_and_not_the_steps():
 
 def test_an_event_may_not_gain_by_crossing_a_constrained_side():
     fields = {"initial": lambda x: x, "boundary": "constrained", "sense": "max"}
-    bill = lambda to: Problem(Control(), events=Event(0.5, to=to), **fields)
+    bill = lambda to, **more: Problem([Control()] * 2, events=Event(0.5, to=to, **more), **fields)
+    assert solve(bill(lambda x: x - 0.3, factor=lambda x: x > -0.65), LINE, 1, 2)([-0.9, 0]) == pytest.approx([0, -0.3])
     assert solve(bill(lambda x: x + 0.3), LINE, 1, 2)([0, 0.9]) == pytest.approx([0.3, 1])
     with pytest.raises(ipde.ProblemError, match=r"x = -1\), event 0 moves the state across a constrained side"):
         solve(bill(lambda x: x - 0.3), LINE, 1, 2)

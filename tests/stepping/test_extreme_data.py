@@ -123,3 +123,20 @@ def test_an_exit_that_takes_for_ever_is_given_up_early(nodes):
     with counted as solves, pytest.raises(ipde.IPDEError, match="discount"):
         solve_stationary(problem, Grid(np.linspace(-1, 1, nodes)))
     assert solves.call_count < 400
+
+
+@pytest.mark.parametrize("reach", [8, 36])
+def test_howard_and_state_prices_warn_of_lost_digits_too(reach):
+    control, grid = Control(**STOCK, jumps=levy.Merton(1, -0.1, 0.2)), Grid(np.linspace(-reach, reach, 30 * reach + 1))
+    step = ipde.assemble(Problem(control, boundary=call), grid).step(call(grid.axes[0]), 1)
+    prices = ipde.distribution(Problem(control), grid, 1, 4, start=0, discounted=True)
+    for result in (lambda: howard(step), lambda: prices.mean(call)):
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            result()
+        assert [one.category for one in caught] == [ipde.AccuracyWarning] * (reach > 8)
+
+
+def test_the_exported_policy_of_a_goal_state_is_regular(tmp_path):
+    chain = Bellman([np.eye(3) - np.array([[0, 1, 0], [0, 0, 1], [0, 0, 1]])], [[1, 1, 0]])
+    exported = ipde.load(ipde.export_policy(chain, howard(chain), tmp_path / "policy"))
+    assert np.linalg.solve(exported.matrices[0].toarray(), exported.rhs[0]) == pytest.approx([2, 1, 0])

@@ -141,3 +141,12 @@ def test_an_impulse_to_an_outside_side_sees_its_value_at_once(stepping, initial,
     problem = Problem(Control(diffusion=0.05), initial=initial, sense="max", **edge)
     solution = solve(problem, Grid(np.linspace(-1, 1, 11)), 0.1, 200, stepping=stepping)
     assert solution(0.0) == pytest.approx(expected, abs=1e-4)
+
+
+@loops
+def test_bdf2_takes_a_huge_discount_for_a_constraint(linear_solver):
+    penalised = Problem([HEAT, Control(discount=1e12, source=1e12)], initial=0, sense="max")
+    assert solve(penalised, LINE, 1, 20, stepping=BDF2(), linear_solver=linear_solver).values == pytest.approx(1)
+    # Killed at one time only, and then fed for half a unit of time.
+    killed = Problem(Control(discount=lambda t, x: 1e12 * (t == 0.5), source=1), initial=1)
+    assert solve(killed, LINE, 1, 16, stepping=BDF2(), linear_solver=linear_solver).values == pytest.approx(0.5)

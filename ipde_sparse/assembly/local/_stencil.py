@@ -18,7 +18,7 @@ from ...errors import MonotonicityError
 from ...model import Field
 from ...parallel import over_rows
 from ..geometry import NEAR, Boundary, Domain, Nodes, Sites, flat_grid
-from . import _directions, _oblique, _three_point
+from . import _directions, _oblique, _three_point, _walls
 from ._diffusion import Moments
 from ._three_point import CONSTRAINED, MIRRORED
 
@@ -169,14 +169,21 @@ class Stencil:
                     diffusion[edge, axis, others] = diffusion[edge, others, axis] = 0
         place = *flat_grid(nodes.grid), nodes.rows[rows[distinct]], needed[distinct]
         found = _directions.directions(*place, diffusion)
-        reach = self._reach(rows[distinct], found, needed[distinct])
+        reach = _walls.reach(self.domain, nodes, rows[distinct], found, needed[distinct])
         counts, columns, entries, cut = _oblique.links(*place, found, reach, diffusion, starts, central, along)
         if not (sound := (entries >= 0) & (entries < np.inf)).all():
             self._check(first + int(np.searchsorted(np.cumsum(counts), sound.argmin(), side="right")), job)
         if (ended := np.nonzero(cut))[0].size:
             arms = found[-1][np.searchsorted(starts, ended[0], side="right") - 1, *ended[1:]]
-            ends = nodes.positions(rows[ended[0]]) + arms.T
-            job.exits.append(Exits(first + ended[0], cut[ended], ends))
+            points = nodes.positions(rows[ended[0]])
+            job.exits.append(Exits(first + ended[0], cut[ended], points + _walls.mirrored(nodes, points, arms.T)))
+        if self.domain is not None and (wide := found[3]).any():
+            sites = np.repeat(np.arange(rows.size), counts)
+            links = np.flatnonzero(np.repeat(wide, np.diff(starts))[sites])
+            which, points = _walls.blocked(self.domain, nodes, rows[sites[links]], columns[links])
+            if (links := links[which]).size:
+                job.exits.append(Exits(first + sites[links], entries[links], points))
+                entries[links] = 0
         weights = np.empty((rows.size, 2 * dim))
         for axis, gaps in enumerate(self.gaps):
             fields = along[:, axis].copy(), central[:, axis].copy(), upwind[:, axis].copy()
@@ -185,19 +192,6 @@ class Stencil:
         self._take_exits(first, weights, job)
         table = Links.table(self._columns.take(rows, axis=0), weights, width)
         return table.plus(Links.counted(counts, columns, entries, width), width)
-
-    def _reach(self, rows: Ints, found: _directions.Directions, needed: Flags) -> Floats:
-        """The share of each oblique arm that lies within the domain; empty without one."""
-        _, gaps, pairs, _, _, arms = found
-        if self.domain is None:
-            return np.ones((0, *arms.shape[1:3]))
-        reach = np.ones(arms.shape[:3])
-        site, pair, side = np.nonzero(reach * (np.arange(arms.shape[1]) < (pairs * needed)[:, None])[..., None])
-        cells = 2 * np.abs(arms[site, pair, side] / gaps[site, 2]).max(axis=1)  # with room for a graded axis
-        near = self.domain.near(self.nodes.rows[rows[site]], cells)
-        which = site[near], pair[near], side[near]
-        reach[which] = self.domain.shares(self.nodes.positions(rows[which[0]]), arms[which].T, oblique=True)
-        return reach
 
     def _check(self, site: int, job: _Job) -> None:
         if site >= 0:

@@ -36,7 +36,7 @@ class _Arithmetic(LinearOperator):
         return self._plus(other) if isinstance(other, type(self)) or sp.issparse(other) else super().__add__(other)
 
     def __radd__(self, other: Any) -> Any:
-        return self + other
+        return self if isinstance(other, int) and other == 0 else self + other  # `sum` starts from 0
 
     def __mul__(self, other: Any) -> Any:
         return self._times(float(other)) if isinstance(other, numbers.Real) else super().__mul__(other)

@@ -8,7 +8,7 @@ from ._pace import Pace
 from ._policy_matrix import PolicyMatrix
 from ._proper import leading_to, make_proper, reached_from, singular, stuck_rows
 from ._search import CLOSE, QUICK, WIDE, maximise
-from ._settle import Outcome, settle
+from ._settle import Outcome, settle, warn_if_swamped
 from ._softening import is_creeping, softened
 
 __all__ = [
@@ -48,4 +48,5 @@ __all__ = [
     "softened",
     "stopping",
     "stuck_rows",
+    "warn_if_swamped",
 ]

@@ -32,7 +32,8 @@ class Brackets(NamedTuple):
 def first_trials(low: Floats, high: Floats, held: Floats, shares: Floats, near: float) -> tuple[Ints, Floats]:
     """For each line: the held point, two `near` it, and samples at these shares of its range.
 
-    They count from the lower bound, or from the held point if they begin below zero.
+    They count from the lower bound. If they begin below zero they count from the held point, and close in on a bound
+    that they would pass.
     """
     samples = shares.size
     lines, trials = np.empty(low.size * (samples + 3), dtype=np.int64), np.empty(low.size * (samples + 3))
@@ -43,9 +44,11 @@ def first_trials(low: Floats, high: Floats, held: Floats, shares: Floats, near: 
         trials[start + 1] = here - step if here - step >= low[line] else here + 2 * step
         trials[start + 2] = here + step if here + step <= high[line] else here - 2 * step
         lines[start : start + samples + 3] = line
-        origin = here if shares[0] < 0 else low[line]
         for k in range(samples):
-            trial = origin + width * shares[k] if shares[k] < 1 else high[line]
+            trial = low[line] + width * shares[k] if shares[k] < 1 else high[line]
+            if shares[0] < 0:
+                room = (low[line] if shares[k] < 0 else high[line]) - here
+                trial = here - room * np.expm1(-abs(width * shares[k] / room)) if room else here
             trials[start + 3 + k] = min(max(trial, low[line]), high[line])
     return lines, trials
 

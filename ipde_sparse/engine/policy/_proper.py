@@ -111,7 +111,7 @@ def residual_of(offers: Sequence[Rows], matrix: PolicyMatrix, values: Floats) ->
     products, residual = Products(values, matrix._partition), np.empty(matrix.shape[0])
     for number, rows in enumerate(offers):
         np.copyto(residual, rows.apply(products) - rows.rhs, where=matrix._action == number)
-    return residual / matrix._diagonals
+    return residual / np.where(matrix._diagonals > 0, matrix._diagonals, 1)
 
 
 @kernel
