@@ -11,7 +11,7 @@ from time import perf_counter
 import numpy as np
 
 from .._types import Floats, Ints
-from .policy import Equation, Evaluator, Outcome, Pace, Rows, improve, is_creeping, softened
+from .policy import Equation, Evaluator, Outcome, Pace, Rows, improve, is_creeping, largest, softened
 from .solvers import Krylov, LinearSolver, make_solver, team_of
 
 
@@ -74,15 +74,22 @@ class Howard:
         """The factors with which the last policy was evaluated, if they were exact."""
         return self._solver.direct if isinstance(self._solver, Krylov) else None
 
-    def outright(self, equation: Equation) -> Floats | None:
-        """The solution of a linear equation, if the solver is direct. As a guess it spares a pass of the loop."""
+    def outright(self, equation: Equation, guess: Callable[[], Floats], tol: float) -> Floats:
+        """A better `guess` if the equation is linear: its solution, unproved, which spares a pass of the loop."""
         rows = equation.choices[0]
-        if not (isinstance(rows, Rows) and equation.linear and self.direct):
-            return None
+        if not (isinstance(rows, Rows) and equation.linear and isinstance(self._solver, Krylov)):
+            return guess()
         if self.action is None or not np.isfinite(rows.rhs).all():
-            return None
+            return guess()
         (matrix := self.evaluator.matrix([rows]))._select([rows], self.action)
-        return self.evaluator.corrected(np.zeros(1), matrix, rows.rhs / -matrix._diagonals, 1e-12)
+        if self.direct:
+            return self.evaluator.corrected(np.zeros(1), matrix, rows.rhs / -matrix._diagonals, 1e-12)
+        residual = matrix @ (values := guess()) - rows.rhs / matrix._diagonals
+        error = largest(0, values.size, residual / matrix._sums, equation.coupled)[1]
+        size = largest(0, values.size, values, equation.coupled)[0] or error
+        if not tol * size < error < 1e290:
+            return values
+        return self.evaluator.corrected(values, matrix, residual, min(max(0.3 * tol * size / error, 1e-12), 0.1))
 
     def aside(self) -> "Howard":
         """An iteration for equations of another kind, which leaves this one's policy and preconditioner alone."""

@@ -37,10 +37,10 @@ class History:
         """Steps that differ by round-off are made equal, so that their matrices are too."""
         return self.dt if abs(t - self.t - self.dt) <= 1e-15 * t else t - self.t
 
-    def guess(self, dt: float) -> Floats:
+    def guess(self, t: float) -> Floats:
         if self.earlier is None or self.slope is None:  # a first step smooths kinks, and tells nothing of the next
             return self.values
-        return self.values + min(dt, 2 * self.dt) * self.slope
+        return self.values + min(t - self.t, 2 * self.dt) * self.slope
 
     def derivative(self) -> Floats | None:
         """u_t, to second order once there are two steps."""

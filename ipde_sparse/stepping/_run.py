@@ -86,8 +86,7 @@ class Run:
         # The compiled loop goes first even so, or the values would depend on which times are saved.
         done, marched = self._march.to(history, place, place + 1) if wanted and self._march else (0, history)
         equation = scheme.equation(step := self.stepper.step(history, t))
-        guess = marched.values if done else self.howard.outright(equation)
-        guess = history.guess(history.length_to(t)) if guess is None else guess
+        guess = marched.values if done else self.howard.outright(equation, lambda: history.guess(t), self.tol)
         outcome = self.howard.solve(equation, guess, self.tol)
         if self._march:
             self._march.scale = step.scale

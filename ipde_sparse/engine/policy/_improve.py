@@ -18,6 +18,8 @@ from ._equation import OPPOSE, Equation, Greedy, Rows
 from ._kernels import NONE, Contest, Offer
 from ._pace import Pace
 
+_FOUND = [np.dtype(np.int32)] * 2 + [np.dtype(float)] * 4  # the types of what a `Contest` fills
+
 
 def improve(equation: Equation, values: Floats, before: Ints | None, pace: Pace) -> Greedy:
     """Ask every choice for its best rows at `values`, and take the best of them. `before` are the last actions."""
@@ -56,8 +58,8 @@ def best_of(
     products = Products(values, partition)
     count = products.here.size
     before = np.zeros(count, dtype=np.int32) if before is None else before
-    choices = np.empty((2, count), dtype=np.int32)
-    contest = Contest(values, products.here, equation.sign, size, strict, before, *choices, *np.empty((4, count)))
+    found_so_far = [np.empty(count, kind) for kind in _FOUND]
+    contest = Contest(values, products.here, equation.sign, size, strict, before, *found_so_far)
     noise, opposing = 0.0, NONE
     for number, rows in enumerate(offers):
         if rows.role == OPPOSE:

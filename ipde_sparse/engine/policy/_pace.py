@@ -11,7 +11,6 @@ A search is quick until the iteration seems done or crawls; a thorough one then 
 """
 
 import math
-from collections import Counter
 
 from ._equation import MOVE, Greedy
 
@@ -39,7 +38,7 @@ class Pace:
         self._record = self._last = math.inf
         self._size = 0.0
         self._errors: list[float] = []
-        self._states: Counter[tuple[int, int, str]] = Counter()
+        self._states: dict[tuple[int, int, str], int] = {}
         self._cycling = False
         self._moving = self._doubted = 0  # iterations since the actions stood still, and before a search is doubted
 
@@ -103,7 +102,8 @@ class Pace:
         self._errors.append(error)
         self._moving = self._moving + 1 if greedy.moved else 1
         if self.iterations > _LONG:  # round-off can lead a nearly singular problem in circles
-            self._states[state := (hash(greedy.action.tobytes()), int(abs(greedy.score).argmax()), f"{error:.6e}")] += 1
+            state = hash(greedy.action.tobytes()), int(abs(greedy.score).argmax()), f"{error:.6e}"
+            self._states[state] = self._states.get(state, 0) + 1
             self._cycling = not greedy.equation.partition.max(self._states[state] < _LAPS)[0]
         self._takings += greedy.taken and greedy.is_game
         if self._takings >= _TAKINGS and greedy.error <= self.revise_below * greedy.size:
