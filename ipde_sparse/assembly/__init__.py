@@ -6,13 +6,14 @@ from ._events import Happened
 from ._scheme import Scheme
 from ._speed import is_invariant, speed_of
 from ._system import System, assemble, check_positive
-from ._tables import Tables, is_line, is_repeated, line_over, repeated
+from ._tables import ShortJumps, Tables, is_line, is_repeated, line_over, repeated, short_jumps
 
 __all__ = [
     "Explicit",
     "Happened",
     "Scheme",
     "Shares",
+    "ShortJumps",
     "Step",
     "System",
     "Tables",
@@ -23,5 +24,6 @@ __all__ = [
     "is_repeated",
     "line_over",
     "repeated",
+    "short_jumps",
     "speed_of",
 ]

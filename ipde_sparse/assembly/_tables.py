@@ -1,11 +1,13 @@
-"""A small scheme with no jumps, as plain tables over many times, for a compiled loop over steps."""
+"""A small scheme, as plain tables over many times, for a compiled loop over steps."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from .._types import Flags, Floats, Ints
 from ..engine import check_obstacles
+from ..engine.operators import Convolution
 from ._control import Shares
 from ._scheme import Scheme
 from .geometry import Sites
@@ -28,6 +30,29 @@ class Tables(NamedTuple):
     free: Flags
     sign: float
     most_discount: float = 0.0
+
+
+class ShortJumps(NamedTuple):
+    """One convolution along a short axis, whose part of G·u is rate·(inside·u - block·u); empty if there is none."""
+
+    block: Floats = np.empty((0, 0))
+    after: int = 0  # the nodes between two neighbours along that axis
+    rate: Floats = np.empty(0)
+    inside: Floats = np.empty(0)
+    error: float = 0.0
+    mass: float = 0.0
+
+
+def short_jumps(scheme: Scheme) -> ShortJumps | None:
+    """The convolution of a scheme that `is_repeated`; None if it is not of this kind."""
+    made = scheme.controls[0].generator(0.0, Shares(), False, scheme.frame(0.0).afresh())
+    if not made.terms:
+        return ShortJumps()
+    (rate, factor), *others = made.terms
+    if others or type(factor) is not Convolution or factor._block is None:
+        return None
+    after = math.prod(factor.shape[factor._axes[0] + 1 :])
+    return ShortJumps(factor._block, after, rate, factor.inside, made.fft_error, made.fft_mass)
 
 
 def is_line(scheme: Scheme) -> bool:

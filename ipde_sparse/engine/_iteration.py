@@ -12,7 +12,7 @@ import numpy as np
 
 from .._types import Floats, Ints
 from .policy import Equation, Evaluator, Outcome, Pace, Rows, improve, is_creeping, largest, softened
-from .solvers import Krylov, LinearSolver, make_solver, team_of
+from .solvers import Inverse, Krylov, LinearSolver, make_solver, team_of
 
 
 @dataclass(frozen=True)
@@ -70,9 +70,9 @@ class Howard:
             tick()
 
     @property
-    def direct(self) -> object:
-        """The factors with which the last policy was evaluated, if they were exact."""
-        return self._solver.direct if isinstance(self._solver, Krylov) else None
+    def inverse(self) -> Inverse | None:
+        """The preconditioner with which the last policy was evaluated, if it was built for it."""
+        return self._solver.fresh if isinstance(self._solver, Krylov) else None
 
     def outright(self, equation: Equation, guess: Callable[[], Floats], tol: float) -> Floats:
         """A better `guess` if the equation is linear: its solution, unproved, which spares a pass of the loop."""
@@ -82,7 +82,7 @@ class Howard:
         if self.action is None or not np.isfinite(rows.rhs).all():
             return guess()
         (matrix := self.evaluator.matrix([rows]))._select([rows], self.action)
-        if self.direct:
+        if self.inverse is not None and self.inverse.exact:
             return self.evaluator.corrected(np.zeros(1), matrix, rows.rhs / -matrix._diagonals, 1e-12)
         residual = matrix @ (values := guess()) - rows.rhs / matrix._diagonals
         error = largest(0, values.size, residual / matrix._sums, equation.coupled)[1]

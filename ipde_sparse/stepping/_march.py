@@ -1,8 +1,9 @@
-"""Implicit steps with no jumps in one compiled loop: on a line, or wherever the same sparse factors serve each step.
+"""Implicit steps in one compiled loop: on a line with no jumps, or wherever the same sparse factors serve each step.
 
 There a step takes a few microseconds, far less than Python needs to pass it on. This is the loop of `Howard.solve`,
 made of the same kernels and with the same test and bound. It gives up any step that is not quickly done, and the
-general loop takes that one. What depends on time is sampled and weighed for many steps at once.
+general loop takes that one. What depends on time is sampled and weighed for many steps at once. Rare jumps along
+a short axis are left out of the factors, and made up for by correcting the values once or twice.
 
 On a line, a step with nothing to choose needs no residual. Elimination with no cancellation solves a matrix whose
 entries are off by at most 10 eps (as in Higham, Accuracy and Stability of Numerical Algorithms, §9.6), which bounds
@@ -10,12 +11,13 @@ its error.
 """
 
 import contextlib
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from .._types import EPS, Floats, Ints
-from ..assembly import Scheme, Tables, is_line, line_over, repeated
+from ..assembly import Scheme, ShortJumps, Tables, is_line, line_over, repeated, short_jumps
 from ..engine import Howard
 from ..engine.operators import Links
 from ..engine.policy import CONTROL, STOP, Contest, Offer, compete, decide, largest
@@ -26,6 +28,7 @@ from ._history import STIFF, History, take_slope
 from ._methods import bdf2_weights
 
 _PATIENCE = 50_000  # rows evaluated in one step, beyond four policies, before the general loop is worth its overhead
+_RARE = 0.02  # the chance of a jump in one step, up to which corrections need no Krylov method
 _BATCH = 30_000  # rows that are weighed at once, over all controls and steps
 
 
@@ -43,13 +46,19 @@ class March:
         self._is_line = is_line(scheme)
         self.scale = 0.0  # of the general loop's last step
 
+    @cached_property
+    def _jumps(self) -> ShortJumps | None:
+        return short_jumps(self._scheme)
+
     def to(self, history: History, first: int, last: int) -> tuple[int, History]:
         """Take as many as come easily of the steps to ``times[first:last]``; return their count and the outcome."""
         howard, size, timed, factors = self._howard, history.values.size, self._scheme.timed, None
         if not self._is_line:
-            if not isinstance(howard.direct, Elimination):
+            if not isinstance(inverse := howard.inverse, Elimination) or (jumps := self._jumps) is None:
                 return 0, history
-            self._tables, factors = self._tables or repeated(self._scheme), (self.scale, howard.direct.factors)
+            if not (inverse.exact or 0 < jumps.mass * self.scale < _RARE):
+                return 0, history
+            self._tables, factors = self._tables or repeated(self._scheme), (self.scale, inverse.factors, jumps)
         elif not self._last or (timed and first >= self._last):
             self._first, self._last, self._tables = first, first + self._batch, None
             with contextlib.suppress(ProblemError):  # the general loop reports it, at its own time
@@ -71,6 +80,8 @@ class March:
             self._tables, factors, first - self._first, times, self._method, past, clock, howard.action
         )
         howard.count_direct(policies)
+        if policies and not done and factors is not None and factors[2].after:
+            self._jumps = None  # the corrections do not converge
         t, dt, earlier, error, growth = clock.tolist()
         rate, slope = (past[1], past[2]) if dt else (None, None)
         return done, History(t, past[0], error, 0, dt, growth, rate, slope, (earlier, past[3]) if earlier else None)
@@ -83,14 +94,14 @@ def _steps(
 ) -> tuple[int, int]:  # fmt: skip
     """Advance the `past` and its `clock` in place. Returns the steps taken and the policies evaluated.
 
-    Off a line, `factors` are a step's scale, and those of its matrix with unit diagonal.
+    Off a line, `factors` are a step's scale, those of its matrix with unit diagonal, and its `ShortJumps`.
     """
     (_, controls, size), (bdf2, watched, tol, horizon) = tables.loss.shape, method
     old, rate, slope, before, free = past[0], past[1], past[2], past[3], tables.free
     rhs, work, choices = np.empty((controls, size)), np.ones((12, size)), np.empty((2, size), dtype=np.int32)
     left, right, sums, ahead, inverse, values = work[0], work[1], work[2], work[3], work[4], work[5]
     vector, ones, residual, held = work[6], work[7], work[8], np.zeros(size * watched, dtype=np.bool_)
-    moving = free.astype(np.float64)
+    moving, jumps, jump_error, jump_mass = free.astype(np.float64), ones[:0], 0.0, 0.0
     alone, factored, policies = Links(np.zeros(size + 1, tables.pointers.dtype), tables.columns, ones), -1.0, 0
     for step in range(times.size):
         t, last, error, growth = clock[0], clock[1], clock[3], clock[4]
@@ -110,11 +121,22 @@ def _steps(
         for iteration in range(4 + min(_PATIENCE // size, 30) if decay > 1e-12 else 0):
             # Evaluate: the last step's policy outright, and later ones by a correction.
             if factors is not None:
-                if iteration or scale != factors[0]:
+                short = factors[2]
+                if iteration > 8 * (short.after > 0) or scale != factors[0]:
                     return step, policies
-                for i in range(size):
-                    vector[i] = rhs[0, i] / (1 + scale * outflow[0, i])
-                substitute_sparse(factors[1], vector, residual, values)
+                if iteration:
+                    substitute_sparse(factors[1], residual, ahead, vector)
+                    for i in range(size):
+                        values[i] -= vector[i]
+                elif short.after:
+                    for i in range(size):
+                        values[i] = old[i] + dt * slope[i]
+                else:
+                    for i in range(size):
+                        vector[i] = rhs[0, i] / (1 + scale * outflow[0, i])
+                    substitute_sparse(factors[1], vector, residual, values)
+                policies -= short.after > 0 and not iteration  # that was only a guess
+                jumps, jump_error, jump_mass = _jumped(short, values, sums), short.error, short.mass
             else:
                 if factored != scale:
                     for i in range(size):
@@ -148,7 +170,9 @@ def _steps(
             for k in range(controls + (own.size > 0)):
                 if k < controls:
                     links = Links(tables.pointers, tables.columns, weights[k])
-                    offer = Offer(k, CONTROL, 1.0, scale, loss[k], outflow[k], rhs[k], ones[:0], 0.0, 0.0)
+                    offer = Offer(
+                        k, CONTROL, 1.0, scale, loss[k], outflow[k], rhs[k], jumps, jump_error * whole, jump_mass
+                    )
                 else:
                     links, offer = alone, Offer(k, STOP, 0.0, 1.0, ones, ones, own, ones[:0], 0.0, 0.0)
                 noise = max(noise, compete(0, size, links, offer, best))
@@ -171,6 +195,19 @@ def _steps(
         clock[3] = bound + (error + lead * growth) / decay
         clock[4] = max(0.0, clock[3] - error)
     return times.size, policies
+
+
+@kernel
+def _jumped(jumps: ShortJumps, values: Floats, out: Floats) -> Floats:
+    """Their part of G·values, in `out`."""
+    if not jumps.after:
+        return out[:0]
+    lines = values.reshape(-1, len(jumps.block), jumps.after)
+    for k in range(len(lines)):
+        np.dot(jumps.block, lines[k], out.reshape(lines.shape)[k])
+    for i in range(out.size):
+        out[i] = jumps.rate[i] * (jumps.inside[i] * values[i] - out[i])
+    return out
 
 
 @kernel

@@ -212,10 +212,11 @@ def test_every_node_stopped_and_identical_controls_are_solved_at_once():
 
 
 @pytest.mark.parametrize("stepping", [Theta(), BDF2()])
-@pytest.mark.parametrize("jumps", [None, levy.Merton(1, 0, 0.2)])
-def test_steps_with_kept_factors_agree_with_powers_of_the_matrix(stepping, jumps):
+@pytest.mark.parametrize(("rate", "axis"), [(0, 0), (1, 0), (0.1, 0), (0.1, 1)])
+def test_steps_with_kept_factors_agree_with_powers_of_the_matrix(stepping, rate, axis):
     grid = Grid(np.linspace(0, 6, 12, endpoint=False), np.linspace(0, 6, 8, endpoint=False), periodic=True)
-    control = Control(diffusion=[[0.2, 0.05], [0.05, 0.1]], drift=[0.3, 0], jumps=jumps and Jumps(jumps, axis=0))
+    jumps = Jumps(levy.Merton(rate, 0.4, 0.5), axis=axis) if rate else None
+    control = Control(diffusion=[[0.2, 0.05], [0.05, 0.1]], drift=[0.3, 0], jumps=jumps)
     old = values = np.random.default_rng(0).normal(size=grid.shape)
     solution = solve(Problem(control, initial=values), grid, 1, 10, stepping=stepping, tol=1e-12)
     generator = -assemble(Problem(control), grid).step(values, 1.0).matrices[0].toarray() + np.eye(grid.size)

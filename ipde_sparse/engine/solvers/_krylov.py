@@ -83,10 +83,9 @@ class Krylov:
         return solution * unit
 
     @property
-    def direct(self) -> Inverse | None:
-        """The factors of the last solve, if they were those of its own matrix."""
-        exact = self._inverse is not None and self._inverse.exact and self._followed < self._wear.version
-        return self._inverse if exact else None
+    def fresh(self) -> Inverse | None:
+        """The preconditioner of the last solve, if it was built for that very matrix."""
+        return self._inverse if self._followed <= self._wear.version else None
 
     def _current(self, matrix: PolicyMatrix) -> Inverse:
         """The preconditioner to use now, rebuilt if that pays."""
