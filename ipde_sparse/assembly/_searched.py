@@ -17,6 +17,7 @@ from ._variables import FORBIDDEN
 from .geometry import Sites
 
 _SLACK = 1e-3  # of a search, as a share of the residual that it finds
+_MINOR = 1e-6  # of the last search's largest gain, that a quick one may leave
 _NEARBY = 0.1  # of a variable's range, within which a kink can hide a second optimum from the samples
 
 
@@ -117,9 +118,10 @@ class _Search:
     def run(self, rows: Ints, noise: Floats, thorough: bool) -> Flags:
         """Choose the variables in these owned rows; tell which of them are clearly better than before."""
         variables, t = self.part.variables, self.levels[0].t
-        look = WIDE if thorough else QUICK
-        points, best, held = variables.search(t, self.merit, rows, noise, look, _SLACK, self.undiscounted)
+        look, enough = (WIDE, noise) if thorough else (QUICK, np.maximum(noise, _MINOR * variables.gain))
+        points, best, held = variables.search(t, self.merit, rows, enough, look, _SLACK, self.undiscounted)
         variables.adopt(t, rows, points)
+        variables.gain = float(np.max(best - np.maximum(held, 0), initial=0))
         if thorough and (rough := self._rough(rows, points)).any():
             points, best[rough], _ = variables.search(t, self.merit, rows[rough], noise, CLOSE, _SLACK)
             variables.adopt(t, rows[rough], points)

@@ -31,6 +31,7 @@ class Variables:
         self.chosen: Chosen = UNCHOSEN
         self.open: Flags | None = None
         self.searched = bool(self.names)
+        self.gain = 0.0  # the largest in the last search of a control
         self._limits: tuple[float, Floats] | None = None
 
     def require_use(self, used: Iterable[str]) -> None:

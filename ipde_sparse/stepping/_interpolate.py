@@ -30,9 +30,11 @@ def coordinates_of(grid: Grid, point: Sequence[ArrayLike]) -> Sequence[Floats]:
 
 def interpolate(grid: Grid, values: Floats, points: Sequence[Floats]) -> Floats:
     """`values`, whose last axes are the grid's, at points given as one array per axis, all of one shape."""
-    total, low, high = np.zeros(()), np.array(np.inf), np.array(-np.inf)
+    total: Any = 0.0
+    low: Any = np.inf
+    high: Any = -np.inf
     for index, weight, of_cell in neighbours(grid, points, 4):
-        value = values[index]
+        value = values[index][()]  # a scalar, if it is one number: those are quicker than arrays
         total = total + weight * value
         if of_cell is not False:
             inside = value if of_cell is True else np.where(of_cell, value, np.nan)
@@ -51,30 +53,36 @@ def lagrange(nodes: Sequence[Floats], point: Floats, order: int = 0) -> Iterator
     """The weight of each node in the polynomial through them all, or in its derivative of this order, at `point`."""
     for place, node in enumerate(nodes):
         others = [*nodes[:place], *nodes[place + 1 :]]
+        weight: Any = 0.0
         # The product rule: each differentiation turns one of the linear factors into its slope.
-        yield sum(
-            math.prod((1 if k in turned else point - other) / (node - other) for k, other in enumerate(others))
-            for turned in itertools.permutations(range(len(others)), order)
-        )
+        for turned in itertools.permutations(range(len(others)), order):
+            term: Any = 1
+            for k, other in enumerate(others):
+                term = term * ((1 if k in turned else point - other) / (node - other))
+            weight = weight + term
+        yield weight
 
 
 def _stencil(grid: Grid, axis: int, point: Any, width: int) -> list[tuple[Any, Any, Any]]:
     line, length = grid.axes[axis], grid._length(axis)
     count = line.size
     wraps = grid.periodic[axis]
+    point = point[()]
     inside = np.isfinite(point) if wraps else (point >= line[0] - 1e-12 * length) & (point <= line[-1] + 1e-12 * length)
     if not inside.all():
+        stray = np.extract(~inside, point)[0]
         raise ProblemError(
-            f"The point {point[~inside].flat[0]:g} is outside the box, which runs from {line[0]:g} to {line[-1]:g} "
+            f"The point {stray:g} is outside the box, which runs from {line[0]:g} to {line[-1]:g} "
             f"on axis {axis}. Ask inside it, or solve on a wider grid."
         )
     if wraps:
         point = line[0] + (point - line[0]) % length
-    cell = np.minimum(np.maximum(line.searchsorted(point, side="right") - 1, 0), count - 2 + wraps)
-    width = width if wraps else min(width, count)
-    first = cell + 1 - width // 2 if wraps else np.minimum(np.maximum(cell + 1 - width // 2, 0), count - width)
+    cell = line[1 : count - 1 + wraps].searchsorted(point, side="right")
+    least, most = np.minimum, np.maximum
     if not point.ndim:  # Python's numbers are many times quicker than NumPy's
-        point, cell, first = point.item(), cell.item(), first.item()
+        point, cell, least, most = point.item(), cell.item(), min, max  # type: ignore[assignment]
+    width = width if wraps else min(width, count)
+    first = cell + 1 - width // 2 if wraps else least(most(cell + 1 - width // 2, 0), count - width)
     places = [first + step for step in range(width)]
     weights = lagrange([line[place % count] + length * (place // count) for place in places], point)
     return [

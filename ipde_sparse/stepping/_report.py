@@ -23,7 +23,7 @@ class Decisions(NamedTuple):
     def none(cls, values: Floats, policy: Ints | None = None, error_bound: float = 0.0) -> "Decisions":
         """With nothing to choose but a control, or for data, on which no choice has been made yet."""
         policy = np.zeros(values.size, dtype=np.int32) if policy is None else policy.copy()
-        return cls(values, policy, np.full(values.size, -1), np.zeros(values.size, dtype=bool), error_bound)
+        return cls(values, policy, np.full(values.size, -1, dtype=int), np.zeros(values.size, dtype=bool), error_bound)
 
     @classmethod
     def of(cls, outcome: Outcome, scheme: Scheme, t: float, tol: float) -> "Decisions":

@@ -133,6 +133,10 @@ class Run:
         if self._dragged:
             self.history.rough = DAMPED
             return
+        held, walled = self.scheme.frame(0.0).held, any(one.setting.domain is not None for one in self.scheme.regimes)
+        broken = bool((self.scheme.partition.local(data)[held.rows] != held.values).any())
+        if not (self._instant or walled or self.scheme.partition.max(broken)[0]):
+            return
         projected, policy = self._project(0.0, data)
         change = projected.values - data
         parts = [(change != 0, 0.0, policy)]
@@ -148,7 +152,6 @@ class Run:
         self._note(Projected(parts))
         start = data + change
         rough = np.abs(change).max() * self._horizon > np.abs(start).max() * first
-        walled = any(regime.setting.domain is not None for regime in self.scheme.regimes)
         self.history = History(0.0, start, projected.error_bound, DAMPED * bool(rough or walled))
 
     def _happen(self, t: float, events: list[tuple[int, int]]) -> Decisions:

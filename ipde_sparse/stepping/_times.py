@@ -28,7 +28,8 @@ def stated_times(horizon: float, steps: Any) -> Floats:
     check_positive(horizon, "horizon")
     horizon = float(horizon)
     if isinstance(steps, numbers.Integral) and not isinstance(steps, bool) and int(steps) >= 1:
-        require(64 * int(steps), f"The times of {steps:,} steps", "Take fewer steps.")
+        if int(steps) > 1000:
+            require(64 * int(steps), f"The times of {steps:,} steps", "Take fewer steps.")
         even = np.arange(int(steps) + 1.0) * (horizon / int(steps))  # np.linspace, without its overhead
         even[-1] = horizon
         return even

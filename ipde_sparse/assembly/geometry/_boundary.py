@@ -39,7 +39,10 @@ class Boundary:
         else:
             raise ProblemError(f"The boundary{owner} has {len(stated)} entries for {dim} axes; it must be {_FORMS}.")
         pairs = [entry if isinstance(entry, tuple) and len(entry) == 2 else (entry, entry) for entry in entries]
-        parsed = [[self._side(side, wraps) for side in pair] for pair, wraps in zip(pairs, grid.periodic, strict=True)]
+        parsed = [
+            [first := self._side(low, wraps), first if high is low else self._side(high, wraps)]
+            for (low, high), wraps in zip(pairs, grid.periodic, strict=True)
+        ]
         self.kinds = [
             tuple("periodic" if wraps else kind for kind, _ in pair)
             for pair, wraps in zip(parsed, grid.periodic, strict=True)
