@@ -53,6 +53,7 @@ class Scheme:
         ]
         self.switches = len(problems) * (self._coupling.switching_cost is not None)
         self.timed = any(regime.timed for regime in regimes)
+        self.walled = any(regime.setting.domain is not None for regime in regimes)
         self.bounded = any(one.lower_obstacle is not None or one.upper_obstacle is not None for one in problems)
         self.has_instant_choices = bool(self.bounded or self.switches or self.interventions)
         exercised = any(event.bounds for regime in regimes for event in regime.events)

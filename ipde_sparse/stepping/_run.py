@@ -133,7 +133,7 @@ class Run:
         if self._dragged:
             self.history.rough = DAMPED
             return
-        held, walled = self.scheme.frame(0.0).held, any(one.setting.domain is not None for one in self.scheme.regimes)
+        held, walled = self.scheme.frame(0.0).held, self.scheme.walled
         broken = bool((self.scheme.partition.local(data)[held.rows] != held.values).any())
         if not (self._instant or walled or self.scheme.partition.max(broken)[0]):
             return

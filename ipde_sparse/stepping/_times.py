@@ -28,11 +28,8 @@ def stated_times(horizon: float, steps: Any) -> Floats:
     check_positive(horizon, "horizon")
     horizon = float(horizon)
     if isinstance(steps, numbers.Integral) and not isinstance(steps, bool) and int(steps) >= 1:
-        if int(steps) > 1000:
-            require(64 * int(steps), f"The times of {steps:,} steps", "Take fewer steps.")
-        even = np.arange(int(steps) + 1.0) * (horizon / int(steps))  # np.linspace, without its overhead
-        even[-1] = horizon
-        return even
+        require(64 * int(steps), f"The times of {steps:,} steps", "Take fewer steps.")
+        return np.linspace(0, horizon, int(steps) + 1)
     times = _numbers(steps)
     if times is None or times.ndim != 1 or times.size < 2:
         raise ProblemError(f"steps is {steps!r}; give a positive integer, or the array of times from 0 to the horizon.")

@@ -91,8 +91,7 @@ def planned(scheme: Scheme, stepper: Stepper, times: Floats, solution: Solution)
     busy = [place for place in sorted(events) if not all(scheme.regimes[i].events[k].is_idle for i, k in events[place])]
     dates, close = np.r_[0, times[busy], np.inf], CLOSE * horizon
     source, policy = solution, policy_of(solution, scheme, 0.0)
-    walled = any(regime.setting.domain is not None for regime in scheme.regimes)
-    history = History(0.0, zeros, rough=DAMPED * walled)
+    history = History(0.0, zeros, rough=DAMPED * scheme.walled)
     trail: list[Entry] = []
     for place, t in enumerate(times.tolist()):
         later = min(int(saved.searchsorted(t - close)), saved.size - 1)
